@@ -1,0 +1,6 @@
+"""Ready-made networks and their data."""
+
+from pypsa_prosumer.study.assumptions import load_assumptions
+from pypsa_prosumer.study.nem14 import nem14
+
+__all__ = ["load_assumptions", "nem14"]

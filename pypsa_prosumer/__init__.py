@@ -1,11 +1,46 @@
 """Rooftop PV and home batteries in PyPSA. Importing registers `ProsumerAggregator`."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from pypsa_prosumer.bilevel.metrics import self_consumption
+from pypsa_prosumer.component import internals as _internals
+from pypsa_prosumer.component.split import split_loads
 from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.market.angles import add_angle_limit
+from pypsa_prosumer.market.hook import Steps as _Steps
+from pypsa_prosumer.market.hook import extra_functionality
+from pypsa_prosumer.market.losses import add_losses
+from pypsa_prosumer.market.reserve import add_spinning_reserve, spinning_reserve
+from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
 
-__all__ = ["InputError", "SolveError"]
+if TYPE_CHECKING:
+    from pypsa_prosumer import networks, plot, study
+    from pypsa_prosumer.grid import to_pandapower
+    from pypsa_prosumer.stability import assess_stability, loadability, modal_analysis
+
+__all__ = [
+    "InputError",
+    "SolveError",
+    "add_angle_limit",
+    "add_losses",
+    "add_spinning_reserve",
+    "assess_stability",
+    "extra_functionality",
+    "loadability",
+    "modal_analysis",
+    "networks",
+    "optimize_with_rolling_horizon",
+    "plot",
+    "self_consumption",
+    "spinning_reserve",
+    "split_loads",
+    "study",
+    "to_pandapower",
+]
+
+_internals.register()
+_internals.wrap_optimize(_Steps())
 
 # These pull in numba, pandapower or Dask, so they load on first use.
 _LAZY_MODULES = ("networks", "plot", "study")
@@ -23,3 +58,7 @@ def __getattr__(name: str) -> Any:
     if name in _LAZY_NAMES:
         return getattr(import_module(f"{__name__}.{_LAZY_NAMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,9 +2,15 @@ import os
 from pathlib import Path
 
 import matplotlib
+import pypsa
 import pytest
 
 matplotlib.use("Agg")
+# PyPSA looks for a newer release whenever it reads a network; the variable reaches subprocesses.
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+pypsa.options.general.allow_network_requests = False
+pypsa.options.params.optimize.log_to_console = False
+pypsa.options.params.optimize.include_objective_constant = False
 
 
 @pytest.fixture(scope="session")

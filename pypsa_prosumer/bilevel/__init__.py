@@ -1,0 +1,1 @@
+"""The aggregators' own problem, and its optimality conditions in PyPSA's model."""

@@ -1,0 +1,1 @@
+"""The `ProsumerAggregator` component: its attributes, registration and input checks."""

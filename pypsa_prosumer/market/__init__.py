@@ -1,0 +1,1 @@
+"""The operator's side: stations of units, reserve, losses, prices and the rolling horizon."""

@@ -1,0 +1,202 @@
+"""A linopy model as arrays, from which windows are cut with their past fixed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import linopy
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_prosumer.component.fleet import Array
+
+TIMELESS = -1
+_COMMITMENT = ("status", "units_on")
+_TRANSITIONS = {"start_up": "com-transition-start-up", "shut_down": "com-transition-shut-down"}
+
+
+@dataclass
+class Window:
+    """The linear programme of one window. `columns` and `rows` index the whole programme."""
+
+    columns: Array
+    rows: Array
+    cost: Array
+    lower: Array
+    upper: Array
+    matrix: sparse.csr_array
+    row_lower: Array
+    row_upper: Array
+
+    def add_rows(self, coeffs: Array, columns: Array, limits: Array) -> None:
+        """Add rows `coeffs` x[`columns`] <= `limits`, with columns of the whole programme."""
+        row = np.repeat(np.arange(len(limits)), columns.shape[1])
+        entries = coeffs.ravel(), (row, np.searchsorted(self.columns, columns.ravel()))
+        added = sparse.csr_array(entries, shape=(len(limits), len(self.columns)))
+        added.eliminate_zeros()
+        self.matrix = sparse.vstack([self.matrix, added], format="csr")
+        self.row_lower = np.append(self.row_lower, np.full(len(limits), -np.inf))
+        self.row_upper = np.append(self.row_upper, limits)
+
+
+def time_of_labels(m: linopy.Model, snapshots: pd.Index) -> Array:
+    """Return, by label, the position of each variable's snapshot in `snapshots`."""
+    time = np.full(max(v.range[1] for v in m.variables.data.values()) + 1, TIMELESS)
+    for variable in m.variables.data.values():
+        labels = variable.labels
+        if "snapshot" in labels.dims:
+            labels = labels.transpose(..., "snapshot")
+            time[labels.values] = snapshots.get_indexer(labels.indexes["snapshot"])
+    time[-1] = TIMELESS
+    return time
+
+
+class Programme:
+    """The matrix of a model, in order of time, and the solution found so far.
+
+    A row belongs to the snapshot of its latest variable. Rows with one variable, which are most
+    of PyPSA's, become bounds.
+    """
+
+    def __init__(self, m: linopy.Model, snapshots: pd.Index) -> None:
+        self.model = m
+        m.constraints.sanitize_zeros()
+        m.constraints.sanitize_infinities()
+        source = m.matrices
+        self._time_of_label = time_of_labels(m, snapshots)
+        order = np.argsort(self._time_of_label[source.vlabels], kind="stable")
+        self.labels = source.vlabels[order]
+        self.time = self._time_of_label[self.labels]
+        self.column_of = np.full(len(self._time_of_label), -1)
+        self.column_of[self.labels] = np.arange(len(order))
+        self.cost, self.lower, self.upper = source.c[order], source.lb[order], source.ub[order]
+
+        self.integer = np.isin(source.vtypes[order], ["B", "I"])
+        # Starts and stops follow from the status, so they need not be whole by themselves.
+        self.integer &= ~self._named(tuple(_TRANSITIONS))
+        self.commitment = self.integer & self._named(_COMMITMENT)
+
+        self.matrix = sparse.csr_array(source.A[:, order])
+        self.matrix.sort_indices()
+        self.row_labels = source.clabels[: self.matrix.shape[0]]
+        self.row_lower = np.where(source.sense == "<", -np.inf, source.b)
+        self.row_upper = np.where(source.sense == ">", np.inf, source.b)
+        count = np.diff(self.matrix.indptr)
+        last = self.matrix.indices[self.matrix.indptr[1:] - 1]
+        self.row_time = np.where(count > 0, self.time[last], TIMELESS)
+        self._single = count == 1
+        self._rows_to_bounds(np.flatnonzero(self._single), last)
+
+        self.x = np.zeros(len(order))
+        self.y = np.zeros(len(count))
+
+    def _named(self, attrs: tuple[str, ...]) -> Array:
+        """Tell which columns are these attributes of PyPSA's committable components."""
+        found = np.zeros(len(self.column_of), bool)
+        for name in [f"{c}-{attr}" for c in ("Generator", "Link", "Process") for attr in attrs]:
+            if name in self.model.variables:
+                found[slice(*self.model.variables[name].range)] = True
+        return found[self.labels]
+
+    def _rows_to_bounds(self, rows: Array, last: Array) -> None:
+        column, a = last[rows], self.matrix.data[self.matrix.indptr[rows]]
+        ends = self.row_lower[rows] / a, self.row_upper[rows] / a
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        np.maximum.at(self.lower, column, low)
+        np.minimum.at(self.upper, column, high)
+        # The row that sets a bound gets the column's reduced cost as its dual.
+        self._setters = np.full((2, len(self.lower)), -1)
+        for side, sets in enumerate((low == self.lower[column], high == self.upper[column])):
+            self._setters[side, column[sets]] = rows[sets]
+
+    def window(self, start: int, stop: int) -> Window:
+        """Return the programme of the snapshots from `start` to `stop`, given `x` before."""
+        since = start or TIMELESS
+        a, b = np.searchsorted(self.time, [since, stop])
+        rows = np.flatnonzero((self.row_time >= since) & (self.row_time < stop) & ~self._single)
+        rows = rows[np.argsort(self.row_time[rows], kind="stable")]
+        block = self.matrix[rows]
+        known = block[:, :a] @ self.x[:a]
+        return Window(
+            columns=np.arange(a, b),
+            rows=rows,
+            cost=self.cost[a:b],
+            lower=self.lower[a:b].copy(),
+            upper=self.upper[a:b].copy(),
+            matrix=block[:, a:b],
+            row_lower=self.row_lower[rows] - known,
+            row_upper=self.row_upper[rows] - known,
+        )
+
+    def keep(self, window: Window, x: Array, y: Array, reduced: Array | None) -> None:
+        """Store a window's solution, over that of the window before where they overlap."""
+        self.x[window.columns] = x
+        if reduced is None:  # the duals are those of all rows
+            self.y[:] = y
+        else:
+            self.y[window.rows] = y[: len(window.rows)]
+            setters = self._setters[:, window.columns]
+            self.y[setters[setters >= 0]] = 0.0
+            for rows, sign in zip(setters, (1, -1), strict=True):
+                binds = (rows >= 0) & (sign * reduced > 0)
+                a = self.matrix.data[self.matrix.indptr[rows[binds]]]
+                self.y[rows[binds]] = reduced[binds] / a
+        self._drop_idle_transitions(window)
+
+    @cached_property
+    def _free_transitions(self) -> tuple[Array, Array]:
+        """Return the columns of starts and stops that cost nothing, and their defining rows."""
+        m, pairs = self.model, [np.empty((2, 0), int)]
+        row_of = pd.Index(self.row_labels)
+        for name, variable in m.variables.items():
+            component, _, attr = name.partition("-")
+            if (row := f"{component}-{_TRANSITIONS.get(attr)}") in m.constraints:
+                own, rows = variable.labels, m.constraints[row].labels
+                rows = rows.sel(name=own.indexes["name"]).transpose(*own.dims).values.ravel()
+                pairs.append(
+                    np.stack([self.column_of[own.values.ravel()], row_of.get_indexer(rows)])
+                )
+        columns, rows = np.concatenate(pairs, axis=1)
+        free = (columns >= 0) & (rows >= 0) & (self.cost[columns] == 0)
+        return columns[free], rows[free]
+
+    def _drop_idle_transitions(self, window: Window) -> None:
+        """Remove free starts and stops that change no status but would bind the next window."""
+        columns, rows = self._free_transitions
+        inside = np.isin(columns, window.columns)
+        columns, rows = columns[inside], rows[inside]
+        idle = self.matrix[rows] @ self.x - self.row_lower[rows]
+        self.x[columns] -= np.clip(idle, 0, np.maximum(self.x[columns], 0))
+
+    def values(self, labels: Array) -> Array:
+        """Return the solution by variable label, and 0 for the label -1."""
+        return np.where(labels >= 0, self.x[self.column_of[labels]], 0.0)
+
+    @cached_property
+    def _objective_terms(self) -> tuple[Array, Array, Array]:
+        data = self.model.objective.expression.data
+        labels = data["vars"].transpose(..., "_term").values.reshape(-1, data.sizes["_term"])
+        used = (labels >= 0).any(axis=0) & (np.nan_to_num(data["coeffs"].values) != 0)
+        time = self._time_of_label[labels[:, used]].max(axis=0)
+        return data["coeffs"].values[used], labels[:, used], time
+
+    def cost_between(self, start: int, stop: int, share_of_timeless: float) -> float:
+        """Return the part of the objective, linear or quadratic, that these snapshots cause."""
+        coeffs, labels, time = self._objective_terms
+        weight = ((time >= start) & (time < stop)) + share_of_timeless * (time == TIMELESS)
+        chosen = labels[:, weight > 0]
+        factors = np.where(chosen >= 0, self.values(chosen), 1.0).prod(axis=0)
+        return float((weight * coeffs)[weight > 0] @ factors)
+
+    def hand_back(self, objective: float) -> None:
+        """Put the solution into the linopy model, as if that had been solved whole."""
+        m = self.model
+        for variable in m.variables.data.values():
+            labels = variable.labels
+            variable.solution = labels.copy(data=self.values(labels.values)).where(labels != -1)
+        dual = np.zeros(max(c.range[1] for c in m.constraints.data.values()) + 1)
+        dual[self.row_labels], dual[-1] = self.y, np.nan
+        for constraint in m.constraints.data.values():
+            constraint.dual = constraint.labels.copy(data=dual[constraint.labels.values])
+        m.solver, m.status, m.termination_condition = None, "ok", "optimal"
+        m.objective.set_value(objective)

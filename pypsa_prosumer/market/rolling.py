@@ -1,0 +1,260 @@
+"""An exact rolling horizon."""
+
+import logging
+from collections.abc import Iterator
+from functools import partial
+from inspect import signature
+from time import perf_counter
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+from tqdm.auto import tqdm
+
+from pypsa_prosumer.bilevel.model import BY_WINDOW, check_before_build, require_aggregators
+from pypsa_prosumer.component import internals
+from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.fleet import read_fleet
+from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.market import hook as own
+from pypsa_prosumer.market.commitment import MODES
+from pypsa_prosumer.market.past import build_after_past, memory
+from pypsa_prosumer.market.scope import snapshot_mask
+from pypsa_prosumer.market.solvers import Solution, suits_highs
+from pypsa_prosumer.market.stretch import SolveSettings, Stretch
+from pypsa_prosumer.market.units import read_units
+from pypsa_prosumer.market.windows import Span, check_divisible, check_local, lay_out
+
+logger = logging.getLogger(__name__)
+
+# A reused model covers at most this many snapshots, and this many snapshots times components.
+_LONGEST, _LARGEST = 720, 500_000
+_SHEDDING = r"(?i)shed|unserved|^load$"
+
+
+def optimize_with_rolling_horizon(
+    n: pypsa.Network,
+    horizon: int = 72,
+    overlap: int = 48,
+    *,
+    extra_functionality: internals.Hook | None = own.extra_functionality,
+    commitment: str = "integer",
+    snapshots: Any = None,
+    start: Any = None,
+    stop: Any = None,
+    reuse_model: bool | None = None,
+    progress: bool = True,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Dispatch a network in overlapping windows, each continuing exactly from the last.
+
+    Results and prices go into `n`, and `n.objective` is the cost of the kept snapshots. Inputs
+    stay as they are. Inputs that refer to the whole horizon (cyclic storage, energy sums,
+    emission limits, extendable capacity) are refused unless there is only one window.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        Any network, with or without aggregators.
+    horizon, overlap : int
+        Snapshots in a window, and how many of them the next window solves again. The window
+        that reaches the last snapshot is kept whole.
+    extra_functionality : callable, optional
+        The hook. Your own must call `pypsa_prosumer.extra_functionality` if there are aggregators.
+    commitment : {"integer", "rounded", "relaxed"}
+        `"integer"` solves each window to the solver's gap (for HiGHS, pass `mip_rel_gap`).
+        `"rounded"` reaches whole units from the linear relaxation by a heuristic, and is much
+        faster. `"relaxed"` allows parts of units.
+    snapshots : pandas.Index, optional
+        Consecutive snapshots to dispatch. By default all.
+    start, stop : snapshot, optional
+        Dispatch only from `start` up to but not including `stop`. Results in `n` before `start`
+        are the past, and windows still look ahead of `stop`. Use these to run in blocks.
+    reuse_model : bool, optional
+        Build one model for weeks at a time and cut the windows out of it, which is several times
+        faster. The hook is then called once for each such stretch, so its constraints must not
+        depend on where a window starts or ends. By default this is done for the package's own
+        hook, while yours is called for each window.
+    progress : bool
+        Show a progress bar.
+    **kwargs
+        As for `n.optimize`: options of the model, `solver_name` and solver options.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per window, counted from 1: its first and last kept snapshot (`start`, `end`), the
+        solver's `status`, the `cost` of the kept snapshots, the `objective` of the whole window
+        and its lower `bound`, the relative `gap`, `load_shed` and `reserve_shortfall` in MWh,
+        and `time` in seconds.
+
+    Raises
+    ------
+    SolveError
+        If a window has no solution. The results of earlier windows are in `n`.
+    """
+    if commitment not in MODES:
+        raise InputError(f"commitment is {commitment!r}, but must be one of {MODES}.")
+    spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
+    run = _Run(n, extra_functionality, commitment, kwargs)
+    _check_inputs(n, spans, whole, extra_functionality)
+
+    run.reuse = run.may_reuse(reuse_model) and len(spans) > 1
+    rows: list[dict[str, Any]] = []
+    try:
+        with tqdm(total=len(spans), unit="window", disable=not progress) as bar:
+            pending = spans
+            while pending:
+                for row in run.solve_next(pending, whole):
+                    rows.append(row)
+                    bar.update()
+                pending = spans[len(rows) :]
+    finally:
+        internals.drop_model(n, sum(row["cost"] for row in rows) if rows else None)
+    return _table(n, spans, rows)
+
+
+def _check_inputs(n: pypsa.Network, spans: list[Span], whole: range, hook: Any) -> None:
+    first = spans[0]
+    if (first.start, first.stop) != (whole.start, whole.stop) or len(spans) > 1:
+        check_divisible(n)
+    check_before_build(n, n.snapshots[first.start : first.stop], hook)
+    if not aggregators(n).active_assets.empty:
+        read_fleet(n, np.arange(first.start, spans[-1].stop))
+        solved = aggregators(n).dynamic["state_of_charge"]
+        if first.start > whole.start and solved.iloc[first.start - 1].isna().all():
+            raise InputError(
+                f"The aggregators have no results at snapshot {n.snapshots[first.start - 1]}, from "
+                "which this solve continues. Solve the earlier snapshots first, or leave out `start`."
+            )
+    read_units(n)
+    n.consistency_check(strict=["unknown_buses"])
+
+
+class _Run:
+    """The options of one call, sorted into those for the model and those for the solver."""
+
+    def __init__(
+        self, n: pypsa.Network, hook: internals.Hook | None, mode: str, kwargs: dict[str, Any]
+    ) -> None:
+        self.n, self.hook, self.mode, self.reuse = n, hook, mode, False
+        defaults = pypsa.options.params.optimize
+        of_model = signature(n.optimize.create_model).parameters
+        self.build = {"include_objective_constant": False}
+        self.build |= kwargs.pop("model_kwargs", None) or defaults.model_kwargs
+        self.build |= {key: kwargs.pop(key) for key in list(kwargs) if key in of_model}
+        if self.build.get("linearized_unit_commitment") and mode != "relaxed":
+            raise InputError(
+                f"linearized_unit_commitment=True contradicts commitment={mode!r}. Leave it out, "
+                "or pass commitment='relaxed'."
+            )
+        self.assign_all_duals = kwargs.pop("assign_all_duals", False)
+        self.solver_name = kwargs.pop("solver_name", None) or defaults.solver_name
+        self.options = (kwargs.pop("solver_options", None) or defaults.solver_options) | kwargs
+        of_linopy = set(signature(linopy.Model.solve).parameters) & set(self.options)
+        self.highs = self.solver_name == "highs" and not of_linopy
+
+    def may_reuse(self, asked: bool | None) -> bool:
+        """Tell whether windows can be cut out of a longer model."""
+        hook = self.hook
+        if isinstance(hook, partial) and hook.keywords in ({}, {"formulation": "kkt"}):
+            hook = hook.func
+        return self.highs and (hook in (None, own.extra_functionality) if asked is None else asked)
+
+    def solve_next(self, pending: list[Span], whole: range) -> Iterator[dict[str, Any]]:
+        """Build a model for the first of the `pending` windows, and yield a row for each."""
+        n, began = self.n, perf_counter()
+        spans = self._build(pending, whole)
+        stretch, offset = Stretch(n, self._settings()), spans[0].start
+        overhead, rows = perf_counter() - began, []
+        try:
+            for span in spans:
+                began = perf_counter()
+                found, cost = stretch.solve(*(position - offset for position in span[1:]))
+                if not found:
+                    raise SolveError(_failure(n, span, found))
+                rows.append(self._row(span, found, cost) | {"time": perf_counter() - began})
+                yield rows[-1]
+        finally:
+            began = perf_counter()
+            stretch.write(self.assign_all_duals)
+            for row in rows:
+                row["time"] += (overhead + perf_counter() - began) / len(rows)
+
+    def _build(self, pending: list[Span], whole: range) -> list[Span]:
+        n, first = self.n, pending[0]
+        spans = [first]
+        if self.reuse:
+            longest = min(_LONGEST, _LARGEST // sum(len(c.static) for c in n.components))
+            spans += [span for span in pending[1:] if span.stop - first.start <= longest]
+        past = min(memory(n), first.start - whole.start)
+        build_after_past(n, range(first.start, spans[-1].stop), past, self.build)
+        if (first.start, first.kept) != (whole.start, whole.stop):
+            check_local(n.model)
+        if len(spans) > 1:
+            n.model.parameters[BY_WINDOW] = True
+        snapshot_mask(n, None)
+        if self.hook:
+            self.hook(n, internals.model_snapshots(n))
+        require_aggregators(n)
+        if len(spans) > 1:
+            check_local(n.model, "Pass reuse_model=False, so that your hook sees each window.")
+            if not suits_highs(n.model):
+                self.reuse = False
+                return self._build(pending, whole)
+        return spans
+
+    def _settings(self) -> SolveSettings:
+        options = dict(self.options)
+        if self.highs and suits_highs(self.n.model):
+            shown = bool(options.get("log_to_console") or options.get("log_file"))
+            return SolveSettings(self.mode, True, {"output_flag": shown} | options)
+        quiet = {"log_to_console": False} if self.solver_name == "highs" else {}
+        settings = {"solver_name": self.solver_name, "progress": False} | quiet | options
+        return SolveSettings(self.mode, False, settings)
+
+    def _row(self, span: Span, found: Solution, cost: float) -> dict[str, Any]:
+        # Rounding touches only the kept snapshots, so its price is set against their cost.
+        reference = abs(cost if self.mode == "rounded" else found.objective)
+        excess = abs(found.objective - found.bound)
+        return {
+            "start": self.n.snapshots[span.start],
+            "end": self.n.snapshots[span.kept - 1],
+            "status": found.status,
+            "cost": cost,
+            "objective": found.objective,
+            "bound": found.bound,
+            "gap": excess / reference if reference else (np.inf if excess > 1e-9 else 0.0),
+        }
+
+
+def _failure(n: pypsa.Network, span: Span, found: Solution) -> str:
+    return (
+        f"Rolling horizon window {span.number} (snapshots {n.snapshots[span.start]} to "
+        f"{n.snapshots[span.stop - 1]}) has no solution: the solver reports '{found.status}'. "
+        "Results of earlier windows are kept. If it is infeasible, add load shedding, give "
+        "reserve a shortfall_price, or lengthen the overlap so that earlier windows see it coming."
+    )
+
+
+def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, pd.Index([span.number for span in spans], name="window"))
+    generators = n.c.generators.static
+    sign = generators.loc[generators["carrier"].astype(str).str.contains(_SHEDDING), "sign"]
+    powers = {
+        "load_shed": n.c.generators.dynamic["p"].reindex(columns=sign.index) * sign,
+        "reserve_shortfall": n.c.buses.dynamic.get(
+            "reserve_shortfall", pd.DataFrame(index=n.snapshots)
+        ),
+    }
+    for name, power in powers.items():
+        if n.has_scenarios and not power.empty:
+            power = power.mul(n.scenario_weightings["weight"], level="scenario")
+        energy = power.sum(axis=1) * n.snapshot_weightings["generators"]
+        kept = [energy.iloc[span.start : span.kept].sum() for span in spans]
+        table.insert(len(table.columns) - 1, name, np.array(kept, float))
+    if (shed := table["load_shed"].sum()) > 1e-6:
+        logger.warning("%.4g MWh of load were shed; see the column load_shed.", shed)
+    return table

@@ -1,0 +1,97 @@
+"""What every function that adds to a model needs to know about it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.bilevel.model import in_model
+from pypsa_prosumer.component import internals
+from pypsa_prosumer.component.aggregators import NAME, aggregators
+from pypsa_prosumer.component.arrays import Axes, Term, static_column
+from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.errors import InputError
+
+_MARK = "pypsa_prosumer"
+
+
+def snapshot_mask(n: pypsa.Network, snapshots: Any, whole: str = "") -> Array:
+    """Return a column that tells which snapshots of the model are meant, and mark the model.
+
+    With `whole`, the name of the calling function, they must be all of them.
+    """
+    if not internals.has_model(n):
+        raise InputError(
+            "The network has no model yet. Call this inside a hook given to n.optimize, or "
+            "after n.optimize.create_model()."
+        )
+    labels = internals.model_snapshots(n)
+    mask = labels.isin(labels if snapshots is None else snapshots)
+    if not mask.any() or (whole and not mask.all()):
+        raise InputError(
+            f"{whole or 'This function'} was not given the model's snapshots: "
+            f"{labels[~mask][0]} is missing. Pass on the snapshots that your hook receives."
+        )
+    n.model.parameters[_MARK] = True
+    return mask[:, None]
+
+
+def is_ours(n: pypsa.Network) -> bool:
+    """Tell whether any function of this package has added to the network's model."""
+    return _MARK in n.model.parameters
+
+
+def check_share(value: Any, name: str) -> None:
+    """Refuse a share that is not a number from 0 to 1."""
+    if not (isinstance(value, int | float | np.number) and 0 <= value <= 1):
+        raise InputError(f"{name} is {value!r}, but must be from 0 to 1 (per unit, not per cent).")
+
+
+def demand_by(n: pypsa.Network, axes: Axes, group_of_bus: pd.Series) -> tuple[list[Term], Array]:
+    """Return the aggregators' import, and the loads, summed over groups of buses."""
+    loads, terms = n.c.loads, []
+    fixed = np.zeros(axes.shape)
+    if not loads.active_assets.empty:
+        source = Axes(n, loads.active_assets)
+        drawn = source.values(-loads.da.p_set * loads.da.sign * loads.da.active)
+        groups = group_of_bus.reindex(static_column(loads, "bus", source.names))
+        fixed = axes.total(source, groups, drawn)
+    c = aggregators(n)
+    if not c.active_assets.empty:
+        if not in_model(n):
+            raise InputError(
+                f"The import of {NAME} {c.active_assets[0]!r} counts as demand, but is not in the "
+                "model yet. Call pypsa_prosumer.extra_functionality(n, snapshots) first."
+            )
+        source = Axes(n, c.active_assets)
+        groups = group_of_bus.reindex(static_column(c, "bus", source.names))
+        terms = axes.collect(source, groups, [(1.0, source.labels(f"{NAME}-p_import"))])
+    return terms, fixed
+
+
+def ac_buses(n: pypsa.Network) -> pd.Index:
+    """Return the buses that carry electricity, as opposed to heat or fuel."""
+    carrier = static_column(n.c.buses, "carrier", n.c.buses.names).fillna("").str.lower()
+    return carrier.index[carrier.isin(["ac", "dc", "", "electricity", "low voltage"])]
+
+
+def objective_weights(n: pypsa.Network, axes: Axes) -> Array:
+    """Return what a cost of 1 per MWh adds to PyPSA's objective for each MW."""
+    weights = n.snapshot_weightings["objective"].iloc[internals.model_positions(n)]
+    if internals.has_period_weightings(n):
+        weights = weights.mul(n.investment_period_weightings["objective"], level=0)
+    values = np.broadcast_to(weights.to_numpy()[:, None], axes.shape)
+    if n.has_scenarios:
+        return values * np.repeat(n.scenario_weightings["weight"].to_numpy(), len(axes.names))
+    return values
+
+
+def clear_series(n: pypsa.Network, c: Any, attr: str) -> None:
+    """Remove, at the model's snapshots, a result that an earlier solve left."""
+    if attr in c.dynamic:
+        values = c.dynamic[attr].copy()
+        values.iloc[internals.model_positions(n)] = np.nan
+        c.dynamic[attr] = values
+        if values.isna().all(axis=None):
+            del c.dynamic[attr]

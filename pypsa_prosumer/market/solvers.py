@@ -1,0 +1,126 @@
+"""Solve one window again and again, with other bounds on its integer variables."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import highspy
+import linopy
+import numpy as np
+
+from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.component.highs import load_highs
+from pypsa_prosumer.market.prices import integer_variables, restored
+from pypsa_prosumer.market.programme import Programme, Window
+
+
+@dataclass
+class Solution:
+    """The outcome of a solve. Without a solution, `objective` is infinite."""
+
+    status: str
+    objective: float = np.inf
+    bound: float = np.nan
+    x: Array = field(default_factory=lambda: np.empty(0))
+    y: Array = field(default_factory=lambda: np.empty(0))
+    reduced: Array | None = None
+
+    def __bool__(self) -> bool:
+        return bool(np.isfinite(self.objective))
+
+
+class Solver(Protocol):
+    """Solves a window. The arguments run over the window's integer columns."""
+
+    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+        """Solve within these bounds, with integrality only where `whole`."""
+
+
+def suits_highs(m: linopy.Model) -> bool:
+    """Tell whether the model is a plain MILP, which HiGHS can take as arrays."""
+    special = m.is_quadratic or len(m.variables.sos) or len(m.semi_continuous)
+    scaled = m.objective.scaling != 1 or any(
+        (part.scaling != 1).any()
+        for part in (*m.variables.data.values(), *m.constraints.data.values())
+    )
+    indicators = any(c.is_indicator for c in m.constraints.data.values())
+    return m.sense == "min" and not (special or scaled or indicators)
+
+
+class DirectHighs:
+    """HiGHS kept in memory, so that each linear solve starts from the basis of the last."""
+
+    def __init__(self, window: Window, integers: Array, options: dict[str, Any]) -> None:
+        w = window
+        self.highs = load_highs(
+            w.cost, w.lower, w.upper, w.matrix, w.row_lower, w.row_upper, options
+        )
+        self._integers = integers.astype(np.int32)
+        self._whole = np.zeros(len(integers), bool)
+        self._time_limit = options.get("time_limit", np.inf)
+
+    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+        """Solve within these bounds, with integrality only where `whole`."""
+        highs, count = self.highs, len(self._integers)
+        highs.changeColsBounds(count, self._integers, lower, upper)
+        if (whole != self._whole).any():
+            highs.changeColsIntegrality(count, self._integers, whole.astype(np.uint8))
+            self._whole = whole
+        # The limit is for the search. HiGHS would count all earlier runs against an LP.
+        highs.setOptionValue("time_limit", float(self._time_limit) if whole.any() else np.inf)
+        highs.run()
+        Status = highspy.HighsModelStatus
+        if not whole.any() and highs.getModelStatus() not in (Status.kOptimal, Status.kInfeasible):
+            highs.clearSolver()  # a warm start can end in numerical trouble that a cold one avoids
+            highs.run()
+
+        status, info = highs.getModelStatus(), highs.getInfo()
+        name = highs.modelStatusToString(status).lower().replace(" reached", "").replace(" ", "_")
+        stopped_early = whole.any() and info.primal_solution_status == 2
+        if status != Status.kOptimal and not stopped_early:
+            return Solution(name)
+        found, objective = highs.getSolution(), info.objective_function_value
+        return Solution(
+            name,
+            objective,
+            info.mip_dual_bound if whole.any() else objective,
+            np.array(found.col_value),
+            np.array(found.row_dual),
+            np.array(found.col_dual),
+        )
+
+
+class ThroughLinopy:
+    """Any solver that linopy has, on a model that is a single window."""
+
+    def __init__(self, programme: Programme, integers: Array, options: dict[str, Any]) -> None:
+        self._programme, self._options = programme, options
+        self._labels = programme.labels[integers]
+
+    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+        """Solve within these bounds. A variable is whole throughout if any part of it is."""
+        programme, m = self._programme, self._programme.model
+        variables = integer_variables(m)
+        by_label = np.full((3, len(programme.column_of)), np.nan)
+        by_label[:, self._labels] = lower, upper, whole
+        with restored(variables):
+            for variable in variables:
+                low, high, integer = (
+                    variable.labels.copy(data=a) for a in by_label[:, variable.labels.values]
+                )
+                if not (integer == 1).any():
+                    variable.relax()
+                variable.update(lower=low.fillna(variable.lower), upper=high.fillna(variable.upper))
+            status, condition = m.solve(**self._options)
+        if status != "ok" or not np.isfinite(m.objective.value or 0.0):
+            return Solution(str(condition))
+
+        source, objective = m.matrices, float(m.objective.value or 0.0)
+        x = np.empty(len(programme.labels))
+        x[programme.column_of[source.vlabels]] = source.sol
+        y = np.full(len(programme.y), np.nan)
+        if any("dual" in c.data for c in m.constraints.data.values()):
+            y = source.dual[: len(y)]
+        bound = getattr(getattr(m.solver, "report", None), "dual_bound", None)
+        if not whole.any():
+            bound = objective
+        return Solution(str(condition), objective, np.nan if bound is None else bound, x, y)

@@ -1,0 +1,105 @@
+"""Lay out the windows of a rolling horizon, and refuse what cannot be cut into windows."""
+
+from typing import Any, NamedTuple
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.component import internals
+from pypsa_prosumer.errors import InputError
+
+_AT_ONCE = "or solve all snapshots in one window (horizon=len(n.snapshots), overlap=0)."
+_CYCLIC = {
+    "StorageUnit": ("cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
+    "Store": ("e_cyclic", "e_cyclic_per_period"),
+    "ProsumerAggregator": ("cyclic_state_of_charge",),
+}
+
+
+class Span(NamedTuple):
+    """A window, in positions of `n.snapshots`. Those from `start` up to `kept` are kept."""
+
+    number: int
+    start: int
+    kept: int
+    stop: int
+
+
+def lay_out(
+    n: pypsa.Network, snapshots: Any, horizon: int, overlap: int, start: Any, stop: Any
+) -> tuple[list[Span], range]:
+    """Return the windows to solve, and the positions of all snapshots of the horizon."""
+    if not (isinstance(horizon, int | np.integer) and isinstance(overlap, int | np.integer)):
+        raise InputError("horizon and overlap count snapshots. Give them as whole numbers.")
+    if not 0 <= overlap < horizon:
+        raise InputError(
+            f"overlap is {overlap} and horizon {horizon}. Choose an overlap of at least 0 and "
+            "below the horizon."
+        )
+    positions = internals.positions_of(n, snapshots)
+    if not len(positions) or positions.min() < 0 or (np.diff(positions) != 1).any():
+        raise InputError("snapshots must be consecutive snapshots of the network. Pass a slice.")
+    whole = range(positions[0], positions[-1] + 1)
+    first = whole.start if start is None else _position(n, whole, start, "start")
+    last = whole.stop if stop is None else _position(n, whole, stop, "stop")
+    if last <= first:
+        raise InputError(f"stop is {stop}, which is not after start. Choose a later stop.")
+
+    step, spans = horizon - overlap, []
+    for begin in range(first, last, step):
+        end = min(begin + horizon, whole.stop)
+        final = end == last == whole.stop  # later windows would see nothing new
+        number = (begin - whole.start) // step + 1
+        spans.append(Span(number, begin, end if final else min(begin + step, last), end))
+        if final:
+            break
+    return spans, whole
+
+
+def _position(n: pypsa.Network, whole: range, label: Any, argument: str) -> int:
+    timed = isinstance(n.snapshots, pd.DatetimeIndex) and isinstance(label, str)
+    position = int(n.snapshots.get_indexer([pd.Timestamp(label) if timed else label])[0])
+    if position not in whole:
+        raise InputError(f"{argument} is {label}, which is not one of the snapshots. Choose one.")
+    return position
+
+
+def check_divisible(n: pypsa.Network) -> None:
+    """Refuse inputs that tie the whole horizon together, since no window sees all of it."""
+
+    def refuse(c: Any, bad: pd.Series, attr: str, remedy: str) -> None:
+        if (bad := bad & c.static.get("active", True)).any():
+            raise InputError(
+                f"{c.name} {bad.idxmax()!r}: {attr} refers to the whole horizon, and cannot be "
+                f"applied to each window of a rolling one. {remedy}, {_AT_ONCE}"
+            )
+
+    for c in n.components:
+        static = c.static
+        for attr in _CYCLIC.get(c.name, ())[: 2 if n.has_periods else 1]:
+            refuse(c, static[attr], attr, "Set it to False and give an initial level")
+        for attr in static.columns.intersection([f"{x}_nom_extendable" for x in "pse"]):
+            refuse(c, static[attr], attr, "Fix it first, as n.optimize.fix_optimal_capacities does")
+        for attr in static.columns.intersection(["e_sum_min", "e_sum_max"]):
+            refuse(c, np.isfinite(static[attr]), attr, "Remove it or price the energy instead")
+        for attr in static.columns.intersection(["maintainable"]):
+            refuse(c, static[attr], attr, "Put the outages into p_max_pu")
+        for attr in static.filter(regex=r"^delay\d*$"):
+            wraps = (static[attr] > 0) & static[f"cyclic_{attr}"].astype(bool)
+            refuse(c, wraps, f"cyclic_{attr}", "Set it to False")
+        if c.name == "GlobalConstraint":
+            operational = static["type"].isin(["primary_energy", "operational_limit"])
+            refuse(c, operational, "its constant", "Remove it and put a price in marginal_cost")
+
+
+def check_local(m: linopy.Model, remedy: str = f"Remove it, {_AT_ONCE}") -> None:
+    """Refuse a model with a variable or constraint that belongs to no snapshot."""
+    for kind, parts in (("variable", m.variables), ("constraint", m.constraints)):
+        for name, part in parts.items():
+            if "snapshot" not in part.labels.dims and (part.labels != -1).any():
+                raise InputError(
+                    f"The {kind} {name!r} belongs to no single snapshot, so it cannot be cut "
+                    f"into windows. {remedy}"
+                )

@@ -15,7 +15,7 @@ def commit(solver: Solver, integers: Integers, mode: str, kept: Array) -> Soluti
     """Solve a window. `kept` tells which of its integer columns lie in kept snapshots."""
     whole = ~integers.commitment | (mode == "integer")
     first = found = solver.solve(integers.lower, integers.upper, whole)
-    if found and mode == "rounded":
+    if found and mode == "rounded" and (kept & integers.commitment).any():
         found = round_commitment(solver, integers, kept & integers.commitment, first)
         whole = whole | kept
     if not found or not whole.any():

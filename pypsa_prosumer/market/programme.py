@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import linopy
 import numpy as np
@@ -39,16 +40,19 @@ class Window:
         self.row_upper = np.append(self.row_upper, limits)
 
 
-def time_of_labels(m: linopy.Model, snapshots: pd.Index) -> Array:
-    """Return, by label, the position of each variable's snapshot in `snapshots`."""
-    time = np.full(max(v.range[1] for v in m.variables.data.values()) + 1, TIMELESS)
-    for variable in m.variables.data.values():
-        labels = variable.labels
-        if "snapshot" in labels.dims:
-            labels = labels.transpose(..., "snapshot")
-            time[labels.values] = snapshots.get_indexer(labels.indexes["snapshot"])
-    time[-1] = TIMELESS
-    return time
+def _locate(parts: Any, snapshots: pd.Index) -> tuple[Array, Array]:
+    """Return, by label, the position of its snapshot and a number for the series that it is in."""
+    size = max(part.range[1] for part in parts.data.values()) + 1
+    time, series, count = np.full(size, TIMELESS), np.full(size, -1), 0
+    for part in parts.data.values():
+        labels = part.labels
+        if "snapshot" in labels.dims and labels.size:
+            values = labels.transpose(..., "snapshot").values.reshape(-1, labels.sizes["snapshot"])
+            time[values] = snapshots.get_indexer(labels.indexes["snapshot"])
+            series[values] = count + np.arange(len(values))[:, None]
+            count += len(values)
+    time[-1], series[-1] = TIMELESS, -1
+    return time, series
 
 
 class Programme:
@@ -63,10 +67,10 @@ class Programme:
         m.constraints.sanitize_zeros()
         m.constraints.sanitize_infinities()
         source = m.matrices
-        self._time_of_label = time_of_labels(m, snapshots)
+        self._time_of_label, series = _locate(m.variables, snapshots)
         order = np.argsort(self._time_of_label[source.vlabels], kind="stable")
         self.labels = source.vlabels[order]
-        self.time = self._time_of_label[self.labels]
+        self.time, self.series = self._time_of_label[self.labels], series[self.labels]
         self.column_of = np.full(len(self._time_of_label), -1)
         self.column_of[self.labels] = np.arange(len(order))
         self.cost, self.lower, self.upper = source.c[order], source.lb[order], source.ub[order]
@@ -84,6 +88,7 @@ class Programme:
         count = np.diff(self.matrix.indptr)
         last = self.matrix.indices[self.matrix.indptr[1:] - 1]
         self.row_time = np.where(count > 0, self.time[last], TIMELESS)
+        self.row_series = _locate(m.constraints, snapshots)[1][self.row_labels]
         self._single = count == 1
         self._rows_to_bounds(np.flatnonzero(self._single), last)
 

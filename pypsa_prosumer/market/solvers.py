@@ -12,6 +12,9 @@ from pypsa_prosumer.component.highs import load_highs
 from pypsa_prosumer.market.prices import integer_variables, restored
 from pypsa_prosumer.market.programme import Programme, Window
 
+AT_LOWER, BASIC, AT_UPPER = range(3)
+_STATUSES = np.array([highspy.HighsBasisStatus(k) for k in range(3)], object)
+
 
 @dataclass
 class Solution:
@@ -54,9 +57,30 @@ class DirectHighs:
         self.highs = load_highs(
             w.cost, w.lower, w.upper, w.matrix, w.row_lower, w.row_upper, options
         )
-        self._integers = integers.astype(np.int32)
+        self._window, self._integers = window, integers.astype(np.int32)
         self._whole = np.zeros(len(integers), bool)
         self._time_limit = options.get("time_limit", np.inf)
+
+    def start_from(self, columns: Array, rows: Array) -> None:
+        """Start from these statuses, which HiGHS completes to a basis if they are none."""
+        basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = _STATUSES[columns].tolist(), _STATUSES[rows].tolist()
+        basis.alien = basis.valid = True
+        self.highs.setBasis(basis)
+
+    def has_basis(self) -> bool:
+        """Tell whether the last solve ended on a basis, as the simplex does."""
+        return bool(self.highs.getInfo().basis_validity)
+
+    def basis(self, x: Array) -> tuple[Array, Array]:
+        """Return the statuses of columns and rows after the last solve, whose solution is `x`."""
+        w = self._window  # `getBasis` would take ten times as long, to make Python objects
+        values = np.append(x, w.matrix @ x)
+        lower, upper = np.append(w.lower, w.row_lower), np.append(w.upper, w.row_upper)
+        status = np.where(upper - values < values - lower, AT_UPPER, AT_LOWER)
+        _, basic = self.highs.getBasicVariables()
+        status[np.where(basic >= 0, basic, len(x) - 1 - basic)] = BASIC
+        return status[: len(x)], status[len(x) :]
 
     def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
         """Solve within these bounds, with integrality only where `whole`."""

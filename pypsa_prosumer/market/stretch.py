@@ -19,10 +19,11 @@ from pypsa_prosumer.bilevel.model import (
 from pypsa_prosumer.bilevel.results import free_to_settle, settled
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.fleet import Fleet
+from pypsa_prosumer.market.basis import BasisMemory
 from pypsa_prosumer.market.commitment import commit
 from pypsa_prosumer.market.programme import Programme, Window
 from pypsa_prosumer.market.rounding import Integers
-from pypsa_prosumer.market.solvers import DirectHighs, Solution, Solver, ThroughLinopy
+from pypsa_prosumer.market.solvers import DirectHighs, Solution, ThroughLinopy
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ class Stretch:
         if self._held:
             self._free = free_to_settle(self._held)
             self._multipliers = {k: np.full(self._held.axes.shape, np.nan) for k in MULTIPLIERS}
+        self._bases = BasisMemory(self.programme)
         self._kept, self._cost = 0, 0.0
 
     def solve(self, start: int, kept: int, stop: int) -> tuple[Solution, float]:
         """Solve the window from `start` to `stop`. Return it, and the cost up to `kept`."""
-        programme, settings = self.programme, self._settings
+        programme = self.programme
         window = programme.window(start, stop)
         fleet = self._restrict_aggregators(window, start, stop)
 
@@ -60,13 +62,9 @@ class Stretch:
             window.upper[local],
             programme.commitment[columns],
             programme.time[columns],
+            programme.series[columns],
         )
-        solver: Solver = (
-            DirectHighs(window, local, settings.options)
-            if settings.direct
-            else ThroughLinopy(programme, local, settings.options)
-        )
-        found = commit(solver, integers, settings.commitment, integers.time < kept)
+        found = self._commit(window, integers, kept, stop)
         if not found:
             return found, np.nan
 
@@ -76,6 +74,25 @@ class Stretch:
         cost = programme.cost_between(start, kept, (kept - start) / (stop - start))
         self._kept, self._cost = kept, self._cost + cost
         return found, cost
+
+    def _commit(self, window: Window, integers: Integers, kept: int, stop: int) -> Solution:
+        mode, options, wanted = (
+            self._settings.commitment,
+            self._settings.options,
+            integers.time < kept,
+        )
+        if not self._settings.direct:
+            return commit(
+                ThroughLinopy(self.programme, integers.columns, options), integers, mode, wanted
+            )
+        solver = DirectHighs(window, integers.columns, options)
+        linear = (integers.commitment & (mode != "integer")).all()
+        if linear and (guess := self._bases.guess(window, stop)):
+            solver.start_from(*guess)
+        found = commit(solver, integers, mode, wanted)
+        if linear and found and solver.has_basis():
+            self._bases.remember(window, stop, solver.basis(found.x))
+        return found
 
     def _restrict_aggregators(self, window: Window, start: int, stop: int) -> Fleet | None:
         """Hold each aggregator to its own optimum over this window."""

@@ -95,7 +95,7 @@ def test_half_hours_equal_hours(formulation):
     hourly = solve(four_hours(**LOSSY), formulation)
     n = four_hours(**LOSSY)
     n.set_snapshots(range(8))
-    n.snapshot_weightings.loc[:, :] = 0.5
+    n.snapshot_weightings = pd.Series(0.5, n.snapshots)
     n.loads_t.p_set["load"] = np.repeat([50.0, 50, 50, 100], 2)
     n.prosumer_aggregators_t.pv_p_max_pu["homes"] = np.repeat([0.0, 1, 0, 0], 2)
     solve(n, formulation)

@@ -1,0 +1,40 @@
+"""Start each window's simplex from the basis of the window before."""
+
+import numpy as np
+
+from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.market.programme import Programme, Window
+from pypsa_prosumer.market.solvers import AT_LOWER, BASIC
+
+
+class BasisMemory:
+    """The last status of each column and row, by snapshot and series."""
+
+    def __init__(self, programme: Programme) -> None:
+        p = programme
+        self._places = (p.time, p.series), (p.row_time, p.row_series)
+        self._tables = [
+            np.full((p.time.max() + 2, series.max(initial=0) + 2), status, np.int8)
+            for (_, series), status in zip(self._places, (AT_LOWER, BASIC), strict=True)
+        ]
+        self._stop = 0
+
+    def remember(self, window: Window, stop: int, basis: tuple[Array, Array]) -> None:
+        """Keep the basis of a window that ends at `stop`."""
+        parts = zip(self._tables, self._places, (window.columns, window.rows), basis, strict=True)
+        for table, (time, series), at, status in parts:
+            table[time[at], series[at]] = status[: len(at)]
+        self._stop = stop
+
+    def guess(self, window: Window, stop: int) -> tuple[Array, Array] | None:
+        """Return the known statuses, with the last known snapshots repeated for the new ones."""
+        if not self._stop:
+            return None
+        known, new = self._stop, stop - self._stop
+        found = []
+        parts = zip(self._tables, self._places, (window.columns, window.rows), strict=True)
+        for table, (time, series), at in parts:
+            table[known:stop] = table[known - new : known]
+            found.append(table[time[at], series[at]])
+        added = len(window.row_lower) - len(window.rows)
+        return found[0], np.append(found[1], np.full(added, BASIC))

@@ -137,8 +137,8 @@ def _demand(hours: pd.DatetimeIndex, regions: pd.DataFrame, weather: Array) -> A
         - 0.2 * around(3.3, 2.2)
         + 0.13 * working * (around(9, 2.5) + around(15, 3.5))
         + 0.06 * around(19, 1.5)
-        + 0.042 * (celsius - 21).clip(0) * (0.2 + 0.8 * around(15, 4))  # cooling
-        + 0.026 * (17 - celsius).clip(0) * (0.6 + 0.4 * around(8, 1.5) + around(18.7, 2))  # heating
+        + 0.055 * (celsius - 21).clip(0) * (0.2 + 0.8 * around(15, 4))  # cooling
+        + 0.024 * (17 - celsius).clip(0) * (0.6 + 0.4 * around(8, 1.5) + around(18.7, 2))  # heating
     )
     # A power of the shape meets the energy and leaves the peak and the least where they are.
     level = (shape - shape.min(axis=0)) / np.ptp(shape, axis=0)

@@ -1,0 +1,101 @@
+"""A solved network's power balance, summed over its buses: what the dispatch figures draw."""
+
+from __future__ import annotations
+
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.errors import InputError
+
+SUPPLY = "supply:"
+SHEDDING = "load shedding"
+_PROSUMER_COLUMNS = {
+    "prosumer_import": "p_import",
+    "prosumer_export": "p_export",
+    "rooftop_pv": "pv_p",
+    "rooftop_curtailment": "pv_curtailment",
+    "state_of_charge": "state_of_charge",
+}
+
+
+def power_balance(n: pypsa.Network) -> pd.DataFrame:
+    """Sum a solved network's electricity supply and demand in each snapshot.
+
+    The buses that count are those of carrier AC or DC, and those of the aggregators' carriers.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        A solved network.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per snapshot, in MW. ``demand`` is what loads and prosumers use, and
+        ``grid_demand`` what they draw from the grid. The ``supply:<carrier>`` columns, negative
+        where storage charges or a link converts electricity, add up to ``grid_demand`` plus
+        ``losses``. The rest describe the prosumers: ``prosumer_demand``, ``prosumer_import``,
+        ``prosumer_export``, ``rooftop_pv`` (used), ``rooftop_curtailment``, ``battery``
+        (positive when discharging) and ``state_of_charge`` (MWh).
+    """
+    if n.has_scenarios:
+        raise InputError("The network is stochastic. Select one of its scenarios first.")
+    if all(n.c[c].dynamic["p"].empty for c in ("Generator", "Load", "ProsumerAggregator")):
+        raise InputError("The network has no dispatch. Solve it first.")
+    buses = electric_buses(n)
+
+    def total(component: str, attr: str) -> pd.Series:
+        static = n.c[component].static
+        return _series(n, component, attr, static.index[static["bus"].isin(buses)]).sum(axis=1)
+
+    table = pd.DataFrame(
+        {column: total("ProsumerAggregator", attr) for column, attr in _PROSUMER_COLUMNS.items()}
+    )
+    table["battery"] = total("ProsumerAggregator", "p_dispatch") - total(
+        "ProsumerAggregator", "p_store"
+    )
+    drawn, load = total("ProsumerAggregator", "p"), total("Load", "p")
+    # From the results rather than the input, so that aggregators not yet built count for nothing.
+    table.insert(0, "prosumer_demand", drawn + table["rooftop_pv"] + table["battery"])
+    table.insert(0, "grid_demand", load + drawn)
+    table.insert(0, "demand", load + table["prosumer_demand"])
+    table["losses"] = _series(n, "Bus", "loss", buses).sum(axis=1)
+
+    supply: dict[str, pd.Series] = {}
+
+    def add(component: str, attr: str, names: pd.Index, sign: float | pd.Series) -> None:
+        static = n.c[component].static.reindex(index=names, columns=["carrier"], fill_value="")
+        carriers = static["carrier"].replace("", component)
+        power = _series(n, component, attr, names) * sign
+        for carrier, members in carriers.groupby(carriers, sort=False):
+            column = f"{SUPPLY}{carrier}"
+            supply[column] = supply.get(column, 0.0) + power[members.index].sum(axis=1)
+
+    for component in ("Generator", "StorageUnit", "Store"):
+        static = n.c[component].static
+        static = static[static["bus"].isin(buses)]
+        add(component, "p", static.index, static["sign"])
+    for component in ("Line", "Transformer", "Link", "Process"):
+        static = n.c[component].static
+        ports = static.filter(regex=r"^bus\d+$")
+        inside = ports.isin(list(buses))
+        transports = (inside | ports.isna() | (ports == "")).all(axis=1)
+        for port in ports:
+            attr = f"p{port.removeprefix('bus')}"
+            table["losses"] += _series(n, component, attr, static.index[transports]).sum(axis=1)
+            add(component, attr, static.index[inside[port] & ~transports], -1.0)
+    return table.assign(**supply)
+
+
+def electric_buses(n: pypsa.Network) -> pd.Index:
+    """The buses that carry electricity: all of them, if none is known to."""
+    carrier = n.c.buses.static["carrier"]
+    at_prosumers = carrier.reindex(n.c["ProsumerAggregator"].static["bus"])
+    known = carrier.index[carrier.isin(["AC", "DC", "", *at_prosumers])]
+    return known if len(known) else carrier.index
+
+
+def _series(n: pypsa.Network, component: str, attr: str, names: pd.Index) -> pd.DataFrame:
+    """One result for the given assets. Files leave out the results that are zero throughout."""
+    stored = n.c[component].dynamic.get(attr, pd.DataFrame(index=n.snapshots))
+    return stored.reindex(index=n.snapshots, columns=names).astype(float).fillna(0.0)

@@ -1,0 +1,91 @@
+"""The stability stage: the tasks that assess solved hours, and check some with pandapower."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer import plot
+from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.study import folder
+from pypsa_prosumer.study.figures import new_axes, to_png
+from pypsa_prosumer.study.settings import Stability
+from pypsa_prosumer.study.tables import from_csv, to_csv, with_snapshots
+from pypsa_prosumer.study.workers import Files
+
+_PARTICIPATION = "participation:"
+_SPREAD = 8
+_BRANCHES = ("line", "trafo", "impedance")
+
+
+def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
+    """Assess every snapshot of a solved network."""
+    from pypsa_prosumer.stability import assess_stability  # loads numba
+
+    options = _options(settings)
+    table = assess_stability(n, **options, participation=True, threads=1, progress=False)
+    return {name: to_csv(with_snapshots(table))}
+
+
+def _options(settings: Stability) -> dict[str, Any]:
+    outages = None if settings.contingencies == "none" else settings.contingencies
+    return asdict(settings) | {"contingencies": outages}
+
+
+def merge(blocks: Sequence[bytes]) -> Files:
+    """Put the blocks' tables together, with the participation factors in a table of their own."""
+    table = pd.concat([from_csv(data) for data in blocks], ignore_index=True)
+    factors = table.loc[:, table.columns.str.startswith(_PARTICIPATION)]
+    return {
+        folder.PARTICIPATION: to_csv(table.filter(["period", "snapshot"]).join(factors.round(6))),
+        folder.STABILITY: to_csv(table.drop(columns=factors.columns)),
+    }
+
+
+def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
+    """Positions of the hours to check, and of the one among them with the least margin."""
+    table = table.reset_index(drop=True)
+    chosen = set(np.linspace(0, len(table) - 1, _SPREAD).astype(int).tolist())
+    if table["load_mw"].notna().any():
+        chosen |= {table["load_mw"].idxmax(), table["load_mw"].idxmin()}
+    margins = table.loc[table["margin_mw"] > 0, "margin_mw"]
+    if margins.empty:
+        return sorted(chosen), None
+    return sorted({*chosen, margins.idxmin()}), int(margins.idxmin())
+
+
+def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: Stability) -> Files:
+    """Solve snapshots with pandapower, and draw the PV curves of the weakest."""
+    import pandapower
+
+    from pypsa_prosumer.grid import to_pandapower
+    from pypsa_prosumer.stability import loadability, modal_analysis
+
+    rows, files = [], {}
+    for snapshot in snapshots:
+        net = to_pandapower(n, snapshot)
+        if snapshot == weakest:
+            options = _options(settings)
+            del options["more_patterns"], options["ranking"]
+            ax = plot.pv_curves(loadability(net, **options), ax=new_axes())
+            ax.set_title(plot.series.literal(f"{n.name}, {snapshot}"), loc="left")
+            files[folder.CURVES] = to_png(ax.figure)
+        row = dict.fromkeys(("v_min_pu", "v_max_pu", "losses_mw", "deviation_pu"), np.nan)
+        try:
+            # For a few hours, compiling pandapower's kernels would take longer than it saves.
+            pandapower.runpp(net, numba=False)
+            theirs = net.res_bus["vm_pu"].set_axis(net.bus["name"])
+            row |= {"v_min_pu": theirs.min(), "v_max_pu": theirs.max()}
+            row["losses_mw"] = sum(net[f"res_{k}"]["pl_mw"].sum() for k in _BRANCHES)
+            row["deviation_pu"] = (
+                (theirs - modal_analysis(net, q_limits=False).v_mag_pu).abs().max()
+            )
+        except (pandapower.LoadflowNotConverged, SolveError):
+            pass  # The row says so.
+        rows.append({"converged": bool(net.converged)} | row)
+    return files | {folder.CROSS_CHECK: to_csv(with_snapshots(pd.DataFrame(rows, snapshots)))}

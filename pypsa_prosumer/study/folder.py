@@ -1,0 +1,210 @@
+"""A study's folder: its manifest, and writing to it so that no file is ever half there."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import locket
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.study.settings import Run, differences, in_order
+from pypsa_prosumer.study.tables import by_snapshot, from_csv
+from pypsa_prosumer.study.workers import quiet, version
+
+FORMAT = 1
+MANIFEST, SUMMARY, REPORT, COMPARISON = "study.json", "summary.csv", "report.html", "comparison"
+# In the folder of each run. A stage is finished once its last file is there.
+WINDOWS, BALANCE, CAPACITY = "windows.csv", "balance.csv", "capacity.csv"
+FIGURE, NETWORK = "dispatch.png", "network.nc"
+PARTICIPATION, CURVES, STABILITY = "participation.csv", "pv_curves.png", "stability.csv"
+CROSS_CHECK, NO_STABILITY = "pandapower.csv", "no_stability.txt"
+ERROR, BLOCKS = "error.txt", "blocks"
+
+_OF_STABILITY = (STABILITY, CROSS_CHECK, PARTICIPATION, CURVES, f"{BLOCKS}/stability-*")
+_LOCK, _PARTIAL = ".lock", ".pypsa-prosumer-partial"
+_PACKAGES = "pypsa-prosumer pypsa linopy highspy pandas numpy scipy numba pandapower".split()  # noqa: SIM905
+
+
+def write(path: Path, data: bytes) -> None:
+    """Write a whole file or leave what was there, whatever stops the process."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Read ``study.json``, with its runs as `Run`."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise InputError(f"{folder} has no {MANIFEST}. Give the output folder of a study or run.")
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = manifest["format"]
+        if version == FORMAT:
+            runs = [Run(**run) for run in manifest["runs"]]
+            return {key: manifest[key] for key in ("format", "settings", "versions")} | {
+                "runs": runs
+            }
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a study's. Restore it, or use another folder."
+        ) from error
+    raise InputError(
+        f"{folder} has format {version}, and this release reads format {FORMAT}. "
+        "Upgrade pypsa-prosumer."
+    )
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """Read one of a run's tables, by snapshot if it has that column."""
+    try:
+        table = from_csv(path.read_bytes())
+    except (FileNotFoundError, ValueError) as error:
+        raise InputError(_damaged(path)) from error
+    return by_snapshot(table) if "snapshot" in table else table
+
+
+def read_network(home: Path) -> pypsa.Network:
+    """Read a run's solved network."""
+    try:
+        with quiet():
+            return pypsa.Network(home / NETWORK)
+    except (OSError, ValueError) as error:
+        raise InputError(_damaged(home / NETWORK)) from error
+
+
+def read_note(path: Path) -> str:
+    """The first line of a text file, or nothing if there is no such file."""
+    return path.read_text(encoding="utf-8").partition("\n")[0] if path.exists() else ""
+
+
+def _damaged(path: Path) -> str:
+    return f"{path} is missing or damaged. Restore it, or delete its folder and run again."
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The wish to write these runs, made with these settings, to a folder."""
+
+    folder: Path
+    settings: Mapping[str, Any]
+    runs: list[Run]
+    inputs: list[Path]
+    redo_stability: bool
+
+    def check(self) -> dict[str, Any]:
+        """Refuse the folder, or return the manifest that it should get. Nothing changes."""
+        folder = self.folder
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file. Give a folder for the results.")
+        if self.redo_stability and self.settings["stability"] is None:
+            raise InputError("Stability is both switched off and to be redone. Choose one.")
+        self._protect_inputs()
+        # As JSON will hand them back, so that a tuple does not differ from a list.
+        settings = json.loads(json.dumps(self.settings, default=_plain))
+        if (folder / MANIFEST).exists():
+            old = read_manifest(folder)
+            new_names = [run.name for run in self.runs if run not in old["runs"]]
+        else:
+            old = {"settings": settings, "runs": [], "versions": []}
+            new_names = [SUMMARY, REPORT, COMPARISON, *(run.name for run in self.runs)]
+        for name in new_names:
+            if (folder / name).exists() and not _holds_no_result(folder / name):
+                raise InputError(
+                    f"{folder / name} exists and is not this study's. Move it, or use another "
+                    "folder."
+                )
+
+        # Settings bind only results that exist, so a first attempt that failed can be corrected.
+        dispatched = self._files(old["runs"], NETWORK, f"{BLOCKS}/*.npz")
+        if dispatched or any(folder.glob(f"{COMPARISON}/*.csv")):
+            settings["stability"] = settings["stability"] or old["settings"]["stability"]
+            self._refuse_changes(old, settings)
+        elif old["settings"] != settings:
+            old = {"runs": [], "versions": []}
+        versions = {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES}
+        return {
+            "format": FORMAT,
+            "settings": settings,
+            "runs": [asdict(run) for run in in_order([*old["runs"], *self.runs])],
+            "versions": old["versions"] + [versions] * (versions not in old["versions"]),
+        }
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Write the manifest, and keep other processes out of the folder."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = locket.lock_file(str(self.folder / _LOCK), timeout=0)
+        try:
+            lock.acquire()
+        except locket.LockError as error:
+            raise InputError(
+                f"Another process is writing to {self.folder}. Wait for it, or use another folder."
+            ) from error
+        try:
+            manifest = self.check()
+            stale = list(self.folder.rglob(f".*{_PARTIAL}"))
+            if self.redo_stability:
+                stale += self._files(self.runs, *_OF_STABILITY, NO_STABILITY)
+            for path in stale:
+                path.unlink(missing_ok=True)
+            write(self.folder / MANIFEST, (json.dumps(manifest, indent=2) + "\n").encode())
+            yield
+        finally:
+            lock.release()
+
+    def _files(self, runs: list[Run], *patterns: str) -> list[Path]:
+        return [path for r in runs for p in patterns for path in (self.folder / r.name).glob(p)]
+
+    def _protect_inputs(self) -> None:
+        out = self.folder.resolve()
+        ours = [MANIFEST, SUMMARY, REPORT, COMPARISON, *(run.name for run in self.runs)]
+        for source in self.inputs:
+            path = source.resolve()
+            if out == path or any(path.is_relative_to(out / name) for name in ours):
+                raise InputError(
+                    f"Results in {self.folder} would overwrite or mix with the input {source}. "
+                    "Use another folder."
+                )
+
+    def _refuse_changes(self, old: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+        before = dict(old["settings"])
+        remedy = f"Use another folder, or the settings in its {MANIFEST}."
+        changed = differences(before | {"stability": None}, {**settings, "stability": None})
+        kept = [run for run in old["runs"] if not (self.redo_stability and run in self.runs)]
+        if not changed and self._files(kept, *_OF_STABILITY):
+            changed = differences(before["stability"], settings["stability"], "stability")
+            remedy = "Redo the stability of all its runs (--redo-stability), or use another folder."
+        if changed:
+            more = f" (and {len(changed) - 3} more)" if len(changed) > 3 else ""
+            raise InputError(
+                f"{self.folder} holds results of different settings: {'; '.join(changed[:3])}"
+                f"{more}. {remedy}"
+            )
+
+
+def _holds_no_result(path: Path) -> bool:
+    return path.is_dir() and all(file.name == ERROR for file in path.iterdir())
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,0 +1,190 @@
+"""Turn runs into steps: blocks of dispatch, one after another, then blocks of stability."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.study import assess, dispatch, folder
+from pypsa_prosumer.study.checkpoints import Results, cut, input_hashes, mark_solved, to_netcdf
+from pypsa_prosumer.study.settings import OWN_NETWORK, Dispatch, Run, Stability, comparison_runs
+from pypsa_prosumer.study.steps import Step, Task
+from pypsa_prosumer.study.summary import figure_days
+
+_HASHES = "input_hashes"
+
+
+class Plan:
+    """The steps of a set of runs in a folder.
+
+    Networks are built here and sent to the workers in pieces, when a step's turn comes.
+
+    Parameters
+    ----------
+    out
+        The folder.
+    build
+        Returns a run's unsolved network, which the plan does not change.
+    rules, stability
+        The settings of the two stages. Without the second, only the first is planned.
+    """
+
+    def __init__(
+        self,
+        out: Path,
+        build: Callable[[Run], pypsa.Network],
+        rules: Dispatch,
+        stability: Stability | None,
+    ) -> None:
+        self._out, self._build, self._rules, self._stability = out, build, rules, stability
+        self._prices = cache(self._read_prices)
+        self._solved = lru_cache(2)(self._read_solved)  # a solved year takes over 100 MB
+        self._network = lru_cache(8)(self._unsolved)
+        self._dispatched: dict[Run, Step] = {}
+
+    def steps(self, runs: list[Run], comparison: bool) -> list[Step]:
+        """All steps, in the order in which they should be tried."""
+        steps = [step for run in runs for step in self._dispatch_steps(run)]
+        if comparison:
+            steps += self._comparison_steps(runs)
+        if self._stability:
+            steps += [step for run in runs for step in self._stability_steps(run, self._stability)]
+        return steps
+
+    def _read_solved(self, run: Run) -> pypsa.Network:
+        """Read a run's network, and bring up to date the inputs that only the AC flow sees."""
+        home = self._out / run.name
+        stored, current = folder.read_network(home), self._network(run)
+        if run.scenario == OWN_NETWORK or stored.meta.get(_HASHES) == current.meta[_HASHES]:
+            return stored
+        n = cut(current, range(len(current.snapshots)), Results.of(stored))
+        mark_solved(n, stored.objective)
+        folder.write(home / folder.NETWORK, to_netcdf(n))
+        return n
+
+    def _read_prices(self, run: Run) -> pd.DataFrame:
+        if not (self._out / run.name / folder.NETWORK).exists():
+            raise SolveError(f"The prices come from {run.name}, which failed.")
+        return folder.read_network(self._out / run.name).c.buses.dynamic["marginal_price"]
+
+    def _unsolved(self, run: Run) -> pypsa.Network:
+        n = self._build(run).copy()
+        if run.behaviour == "price_taking":
+            dispatch.take_prices(n, self._prices(run.without_batteries), self._rules)
+        n.meta = n.meta | {_HASHES: input_hashes(n)}
+        return n
+
+    def _dispatch_steps(self, run: Run) -> list[Step]:
+        home, rules = self._out / run.name, self._rules
+        needs = [self._dispatched[run.without_batteries]] if run.behaviour == "price_taking" else []
+        try:
+            blocks = dispatch.lay_out_blocks(self._build(run), rules)
+        except Exception:
+            blocks = []  # The step meets the same error, and so fails this run alone.
+
+        def whole() -> Task:
+            return partial(dispatch.dispatch_whole, self._network(run), rules)
+
+        if len(blocks) < 2:
+            self._dispatched[run] = Step(home, folder.NETWORK, "dispatch", whole, needs)
+            return [self._dispatched[run]]
+
+        names = [f"{folder.BLOCKS}/dispatch-{block.kept.start:06d}" for block in blocks]
+
+        def read(name: str, suffix: str) -> bytes:
+            return (home / f"{name}.{suffix}").read_bytes()
+
+        def part(block: dispatch.Block, name: str) -> Task:
+            n = self._network(run)
+            past = [
+                Results.from_bytes(read(earlier, "npz"))
+                for other, earlier in zip(blocks, names, strict=True)
+                if block.seen.start < other.kept.stop <= block.kept.start
+            ]
+            piece, size = cut(n, block.seen, Results.join(past)), dispatch.window(n, rules)
+            return partial(dispatch.dispatch_block, piece, rules, size, block, name)
+
+        def last() -> Task:
+            results, tables = ([read(name, suffix) for name in names] for suffix in ("npz", "csv"))
+            return partial(dispatch.assemble, self._network(run), results, tables)
+
+        steps: list[Step] = []
+        for k, (block, name) in enumerate(zip(blocks, names, strict=True), 1):
+            label, prepare = f"dispatch {k}/{len(blocks)}", partial(part, block, name)
+            steps.append(Step(home, f"{name}.npz", label, prepare, steps[-1:] or needs))
+        self._dispatched[run] = Step(home, folder.NETWORK, "saving", last, steps, replaces=steps)
+        return [*steps, self._dispatched[run]]
+
+    def _stability_steps(self, run: Run, settings: Stability) -> list[Step]:
+        from pypsa_prosumer.grid import ac_obstacle
+
+        home, needs = self._out / run.name, [self._dispatched[run]]
+        try:
+            n = self._build(run)
+        except Exception:
+            return []  # The dispatch fails, and says why.
+        if obstacle := ac_obstacle(n):
+            note = partial(dict, {folder.NO_STABILITY: f"{obstacle}\n".encode()})
+            return [Step(home, folder.NO_STABILITY, "stability", lambda: note, needs)]
+
+        total = len(n.snapshots)
+        length = total if n.has_periods else dispatch.snapshots_in(n, 24 * self._rules.block_days)
+
+        def part(rows: range, name: str) -> Task:
+            return partial(assess.assess_block, cut(self._solved(run), rows), settings, name)
+
+        def last() -> Task:
+            return partial(assess.merge, [step.path.read_bytes() for step in steps])
+
+        def check() -> Task:
+            rows, weakest = assess.sample_hours(folder.read_table(home / folder.STABILITY))
+            solved = self._solved(run)
+            hours, hour = n.snapshots[rows], None if weakest is None else n.snapshots[weakest]
+            sample = solved if n.has_periods else cut(solved, rows)
+            return partial(assess.cross_check, sample, hours, hour, settings)
+
+        steps, starts = [], range(0, total, length)
+        for k, start in enumerate(starts, 1):
+            name = f"{folder.BLOCKS}/stability-{start:06d}.csv"
+            prepare = partial(part, range(start, min(start + length, total)), name)
+            steps.append(Step(home, name, f"stability {k}/{len(starts)}", prepare, needs))
+        merged = Step(home, folder.STABILITY, "saving", last, steps, replaces=steps)
+        if not find_spec("pandapower"):
+            return [*steps, merged]
+        return [*steps, merged, Step(home, folder.CROSS_CHECK, "pandapower", check, [merged])]
+
+    def _comparison_steps(self, runs: list[Run]) -> list[Step]:
+        home, wanted = self._out / folder.COMPARISON, comparison_runs(runs)
+        try:
+            snapshots = self._build(wanted[0]).snapshots
+        except Exception:
+            return []  # There is no scenario with prosumers, or its dispatch fails and says why.
+        rows = range(len(snapshots))[figure_days(snapshots)]
+        # A longer run comes to these days in another state, so it cannot stand in for just some.
+        if len(rows) == len(snapshots) or set(wanted) <= set(runs):
+            wanted = [run for run in wanted if run not in runs]
+
+        def prices(source: Run) -> pd.DataFrame:
+            if source not in wanted:
+                return self._prices(source)
+            table = folder.read_table(home / f"{source.name}.csv")
+            return table.rename(columns=lambda name: name.removeprefix(dispatch.NODAL_PRICE))
+
+        def prepare(run: Run, name: str) -> Task:
+            n = cut(self._build(run), rows)
+            if run.behaviour == "price_taking":
+                dispatch.take_prices(n, prices(run.without_batteries), self._rules)
+            return partial(dispatch.dispatch_briefly, n, self._rules, name)
+
+        steps: dict[Run, Step] = {}
+        for run in wanted:
+            name, earlier = f"{run.name}.csv", self._dispatched | steps
+            needs = [earlier[run.without_batteries]] if run.behaviour == "price_taking" else []
+            steps[run] = Step(home, name, run.name, partial(prepare, run, name), needs)
+        return list(steps.values())

@@ -1,0 +1,105 @@
+"""Read a study's folder."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.study import folder as files
+from pypsa_prosumer.study.report import render
+from pypsa_prosumer.study.summary import caveats, summarise
+from pypsa_prosumer.study.tables import to_csv
+
+
+class Study:
+    """The results in a folder of `run_study` or `run_network`, finished or not.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        Where the results are.
+    runs : list of str
+        Names such as ``"BAU"``, ``"MP-4h"`` or ``"MP-4h-greedy"``. A method may be called without
+        one if there is only one.
+    settings : dict
+        What the results were made with, the hashes of the inputs included.
+    versions : list of dict
+        The package versions of each environment that has written to the folder.
+    """
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self._manifest = files.read_manifest(self.folder)
+        self.runs: list[str] = [run.name for run in self._manifest["runs"]]
+        self.settings: dict[str, Any] = self._manifest["settings"]
+        self.versions: list[dict[str, str]] = self._manifest["versions"]
+
+    def __repr__(self) -> str:
+        synthetic = " on synthetic traces" if self.settings["synthetic"] else ""
+        return f"Study in {self.folder}{synthetic}: {', '.join(self.runs)}"
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each run, as in ``summary.csv``."""
+        return summarise(self.folder, self._manifest)
+
+    @property
+    def caveats(self) -> list[str]:
+        """What a reader of the results must know, as in the report."""
+        return caveats(self.folder, self._manifest, self.summary)
+
+    def network(self, run: str | None = None) -> pypsa.Network:
+        """Read a run's solved network."""
+        return files.read_network(self._home(run, files.NETWORK))
+
+    def balance(self, run: str | None = None) -> pd.DataFrame:
+        """Read a run's `plot.power_balance`, with its mean price and its reserve shortfall."""
+        return files.read_table(self._home(run, files.NETWORK) / files.BALANCE)
+
+    def windows(self, run: str | None = None) -> pd.DataFrame:
+        """Read a run's table of `optimize_with_rolling_horizon`."""
+        path = self._home(run, files.NETWORK) / files.WINDOWS
+        return files.read_table(path).set_index("window")
+
+    def stability(self, run: str | None = None) -> pd.DataFrame:
+        """Read a run's table of `assess_stability`."""
+        return files.read_table(self._home(run, files.STABILITY) / files.STABILITY)
+
+    def write_summary(self) -> Path:
+        """Write ``summary.csv`` from the results that are there, and return its path."""
+        files.write(self.folder / files.SUMMARY, to_csv(self.summary.reset_index()))
+        return self.folder / files.SUMMARY
+
+    def write_report(self) -> Path:
+        """Write ``summary.csv`` and ``report.html``, and return the report's path."""
+        self.write_summary()
+        files.write(self.folder / files.REPORT, render(self.folder, self._manifest).encode())
+        return self.folder / files.REPORT
+
+    def _home(self, run: str | None, needed: str) -> Path:
+        if run is None and len(self.runs) == 1:
+            run = self.runs[0]
+        if run is None or run not in self.runs:
+            raise InputError(f"run is {run!r}. Choose from {', '.join(self.runs)}.")
+        home = self.folder / run
+        if not (home / needed).exists():
+            notes = [home / name for name in (files.ERROR, files.NO_STABILITY)]
+            why = next(filter(None, map(files.read_note, notes)), "Run the study to finish it.")
+            raise InputError(f"{home} has no {needed}. {why}")
+        return home
+
+
+def open_study(folder: str | PathLike[str]) -> Study:
+    """Open the folder of a study or of a run, made by this or any earlier release.
+
+    Parameters
+    ----------
+    folder : path
+        What was given as `out`.
+    """
+    return Study(folder)

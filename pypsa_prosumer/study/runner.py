@@ -1,0 +1,225 @@
+"""Run the NEM study, or a user's own network, into a folder."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pypsa
+
+from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.study import folder
+from pypsa_prosumer.study.assumptions import Overrides, load_assumptions
+from pypsa_prosumer.study.nem14 import nem14
+from pypsa_prosumer.study.plan import Plan
+from pypsa_prosumer.study.results import Study
+from pypsa_prosumer.study.settings import (
+    SCENARIOS,
+    Dispatch,
+    Run,
+    Stability,
+    plan_runs,
+    resolve,
+    section,
+)
+from pypsa_prosumer.study.steps import carry_out, describe
+from pypsa_prosumer.study.workers import quiet, start_workers
+
+_Path = str | PathLike[str]
+
+
+def run_study(
+    out: _Path,
+    *,
+    scenarios: str | Iterable[str] | None = None,
+    storage_hours: float | Iterable[float] | None = None,
+    behaviours: str | Iterable[str] | None = None,
+    import_slack_pu: float | Iterable[float] | None = None,
+    start: str | dt.date | None = None,
+    days: float | None = None,
+    traces: _Path | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    assumptions: Overrides = None,
+    dispatch: Mapping[str, Any] | None = None,
+    stability: bool | Mapping[str, Any] | None = None,
+    comparison: bool | None = None,
+    settings: _Path | None = None,
+    redo_stability: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Study:
+    """Dispatch scenarios of `networks.nem14`, assess their stability and write a report.
+
+    Every combination of scenario, storage size, behaviour and slack is a run. Results are saved
+    as they come, and a second call does only what is missing: it resumes, adds runs, or adds
+    stability to an earlier dispatch.
+
+    Parameters
+    ----------
+    out : path
+        The folder for the results.
+    scenarios : str or list of str, optional
+        Any of "BAU", "ZP", "LP", "MP" and "HP". By default all.
+    storage_hours : float or list of float, optional
+        kWh of battery per kW of rooftop PV. By default 4.
+    behaviours : str or list of str, optional
+        "self_consumption" (the default), "greedy", "central" or "price_taking". Price-takers pay
+        the nodal prices of the same scenario without batteries, which is therefore run too.
+    import_slack_pu : float or list of float, optional
+        Share by which the operator may worsen the aggregators' optimum. By default 0.
+    start, days, traces, read_options, assumptions : optional
+        As for `networks.nem14`. By default a whole synthetic year.
+    dispatch : mapping, optional
+        The market's rules, such as ``{"commitment": "relaxed"}``. By default the paper's.
+    stability : bool or mapping, optional
+        False to dispatch only, or settings such as ``{"more_patterns": []}``.
+    comparison : bool, optional
+        Whether to dispatch four days with each storage size and with price-takers, for the
+        report's figures. By default True.
+    settings : path, optional
+        A TOML file with any of the parameters above but `out`. Arguments win over it.
+    redo_stability : bool
+        Discard these runs' stability results and assess them again, keeping their dispatch.
+    workers : int, optional
+        Local processes. By default one for each core; with 1, everything runs in this process.
+    scheduler : str, optional
+        Address of a Dask scheduler whose workers to use instead.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Study
+        The folder, opened.
+
+    Raises
+    ------
+    InputError
+        If a setting is wrong, or differs from those of results in the folder. Nothing has changed.
+    SolveError
+        If a run failed. The others have been finished and reported: see `open_study`.
+    """
+    if isinstance(assumptions, str | PathLike):
+        assumptions = load_assumptions(assumptions)
+    given = {
+        "scenarios": scenarios,
+        "storage_hours": storage_hours,
+        "behaviours": behaviours,
+        "import_slack_pu": import_slack_pu,
+        "start": start,
+        "days": days,
+        "traces": traces,
+        "read_options": read_options,
+        "assumptions": assumptions,
+        "dispatch": dispatch,
+        "stability": stability,
+        "comparison": comparison,
+    }
+    defaults = {"scenarios": SCENARIOS, "storage_hours": 4, "comparison": True}
+    tables: dict[str, Any] = {"assumptions": {}, "dispatch": {}, "stability": {}}
+    chosen = resolve(settings, dict.fromkeys(given) | defaults | tables, given)
+    assumed = load_assumptions(chosen["assumptions"])
+    # These two vary from run to run, so the assumptions give only their defaults.
+    behaviour, slack = (assumed["prosumers"].pop(key) for key in ("behaviour", "import_slack_pu"))
+    runs = plan_runs(
+        chosen["scenarios"],
+        chosen["storage_hours"],
+        behaviour if chosen["behaviours"] is None else chosen["behaviours"],
+        slack if chosen["import_slack_pu"] is None else chosen["import_slack_pu"],
+    )
+    rules, assessment = read_stages(chosen)
+
+    @cache
+    def build(run: Run) -> pypsa.Network:
+        own = "self_consumption" if run.behaviour == "price_taking" else run.behaviour
+        homes = assumed["prosumers"] | {"behaviour": own, "import_slack_pu": run.import_slack_pu}
+        n = nem14(
+            run.scenario,
+            storage_hours=run.storage_hours or 0,
+            assumptions=assumed | {"prosumers": homes},
+            **{key: chosen[key] for key in ("traces", "start", "days", "read_options")},
+        )
+        n.name = f"nem14 {run.name}" + " (synthetic traces)" * n.meta["synthetic"]
+        return n
+
+    with quiet():
+        n = _any_network(build, runs)
+    market, grid = _split_assumptions(assumed)
+    recorded = {
+        "network": "nem14",
+        "start": str(n.snapshots[0]),
+        "days": len(n.snapshots) / 24,
+        **{key: n.meta[key] for key in ("synthetic", "trace_hashes", "read_options")},
+        "assumptions": market,
+        "dispatch": asdict(rules),
+        "stability": assessment and asdict(assessment) | {"assumptions": grid},
+    }
+    inputs = [Path(path) for path in (settings, chosen["traces"]) if path is not None]
+    return execute(
+        Plan(Path(out), build, rules, assessment),
+        folder.Claim(Path(out), recorded, runs, inputs, redo_stability),
+        comparison=chosen["comparison"],
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+    )
+
+
+def read_stages(chosen: Mapping[str, Any]) -> tuple[Dispatch, Stability | None]:
+    """Check the settings of the two stages."""
+    stability = chosen["stability"]
+    return (
+        section(Dispatch, chosen["dispatch"]),
+        None if stability is False else section(Stability, {} if stability is True else stability),
+    )
+
+
+def _any_network(build: Callable[[Run], pypsa.Network], runs: list[Run]) -> pypsa.Network:
+    """A mistake that spares some runs fails only the others, later."""
+    errors = []
+    for run in runs:
+        try:
+            return build(run)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _split_assumptions(assumed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Set apart the assumptions that only the AC flow sees, which may change after dispatch."""
+    market = {**assumed, "network": dict(assumed["network"])}
+    grid = {key: market.pop(key) for key in ("voltage", "svc")}
+    return market, grid | {"network": {"charging": market["network"].pop("charging")}}
+
+
+def execute(
+    plan: Plan,
+    claim: folder.Claim,
+    *,
+    comparison: bool,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> Study:
+    """Carry out a plan in a folder, and report on all that the folder then holds."""
+    if not isinstance(comparison, bool):
+        raise InputError(f"comparison is {comparison!r}. Give true or false.")
+    claim.check()
+    with quiet(), start_workers(workers, scheduler) as pool, claim.held():
+        study = Study(claim.folder)
+        steps = plan.steps(claim.runs, comparison)
+        failures = carry_out(steps, pool, progress, study.write_summary)
+        study.write_report()
+    if failures:
+        what = " ".join(f"{home.name} failed: {describe(e)}" for home, e in failures.items())
+        first = next(iter(failures.values()))
+        if len(claim.runs) == 1 and isinstance(first, InputError):
+            raise first
+        raise SolveError(f"{what} Everything else is in {claim.folder}.") from first
+    return study

@@ -1,0 +1,277 @@
+"""What a study runs and how: the settings, their checks and their TOML file."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from itertools import product
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pypsa_prosumer.errors import InputError
+
+SCENARIOS = ("BAU", "ZP", "LP", "MP", "HP")
+WITHOUT_PROSUMERS = ("BAU", "ZP")
+OWN_NETWORK = "network"
+BEHAVIOURS = ("self_consumption", "greedy", "central", "price_taking")
+COMMITMENTS = ("rounded", "integer", "relaxed")
+LOSSES = ("demand", "flow", "pypsa", "none")
+
+_T = TypeVar("_T", "Dispatch", "Stability")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One row of a study. For a user's own network, only `scenario` says anything."""
+
+    scenario: str
+    storage_hours: float | None = None
+    behaviour: str = "self_consumption"
+    import_slack_pu: float = 0.0
+
+    def __post_init__(self) -> None:
+        # A run's name becomes a path, and a run may come from someone else's file.
+        _choice("scenario", self.scenario, (*SCENARIOS, OWN_NETWORK))
+        _choice("behaviour", self.behaviour, BEHAVIOURS)
+
+    @property
+    def without_batteries(self) -> Run:
+        """The run whose prices price-takers pay."""
+        return Run(self.scenario, 0.0)
+
+    @property
+    def name(self) -> str:
+        """The name of the run's folder and of its row in the summary."""
+        parts = [self.scenario]
+        if self.storage_hours is not None:
+            parts.append(f"{self.storage_hours:.12g}h")
+        if self.behaviour != "self_consumption":
+            parts.append(self.behaviour)
+        if self.import_slack_pu:
+            parts.append(f"slack{self.import_slack_pu:.12g}")
+        return "-".join(parts)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The market's rules. The defaults are the paper's, where it gives one."""
+
+    horizon: float = 72
+    overlap: float = 48
+    commitment: str = "rounded"
+    mip_rel_gap: float = 0.01
+    reserve_share: float = 0.1
+    reserve_shortfall_price: float = 1000
+    reserve_carriers: list[str] | None = None
+    angle_limit: float = 30
+    losses: str = "demand"
+    loss_share: float = 0.03
+    price_floor: float = 1
+    block_days: float = 28
+    solver_name: str = "highs"
+    solver_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, high in (
+            ("horizon", math.inf),
+            ("overlap", math.inf),
+            ("mip_rel_gap", 1),
+            ("reserve_share", 1),
+            ("reserve_shortfall_price", math.inf),
+            ("angle_limit", 90),
+            ("loss_share", 1),
+            ("price_floor", math.inf),
+            ("block_days", math.inf),
+        ):
+            object.__setattr__(self, name, _number(f"dispatch.{name}", getattr(self, name), high))
+        for name in ("price_floor", "block_days", "reserve_shortfall_price"):
+            if not getattr(self, name):
+                raise InputError(f"dispatch.{name} is 0. Give a positive number.")
+        if self.horizon and self.overlap >= self.horizon:
+            raise InputError(
+                f"The overlap ({self.overlap:g} h) must be shorter than the horizon "
+                f"({self.horizon:g} h). Lower the overlap."
+            )
+        _choice("dispatch.commitment", self.commitment, COMMITMENTS)
+        _choice("dispatch.losses", self.losses, LOSSES)
+        _typed("dispatch.solver_name", self.solver_name, str, "a name")
+        _typed("dispatch.solver_options", self.solver_options, Mapping, "a table")
+        if self.reserve_carriers is not None:
+            object.__setattr__(self, "reserve_carriers", _listed(self.reserve_carriers))
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How each hour's voltage stability is assessed: the options of `assess_stability`."""
+
+    pattern: str = "NEM"
+    more_patterns: list[str] = field(default_factory=lambda: ["SA/VIC"])
+    contingencies: str = "n-1"
+    q_limits: bool = True
+    distributed_slack: bool = True
+    method: str = "continuation"
+    step: float = 0.01
+    ranking: bool = False
+    n_critical: int = 20
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "more_patterns", _listed(self.more_patterns))
+        for pattern in (self.pattern, *self.more_patterns):
+            if not isinstance(pattern, str) or (pattern != "NEM" and "/" not in pattern):
+                raise InputError(
+                    f"A stability pattern is {pattern!r}. Give 'NEM', or two regions such as "
+                    "'SA/VIC'."
+                )
+        _choice("stability.contingencies", self.contingencies, ("n-1", "generators", "all", "none"))
+        _choice("stability.method", self.method, ("continuation", "stepping"))
+        if not _number("stability.step", self.step):
+            raise InputError("stability.step is 0. Give a positive number.")
+        if type(self.n_critical) is not int or self.n_critical < 1:
+            raise InputError(
+                f"stability.n_critical is {self.n_critical!r}. Give a whole number of 1 or more."
+            )
+        for name in ("q_limits", "distributed_slack", "ranking"):
+            _typed(f"stability.{name}", getattr(self, name), bool, "true or false")
+
+
+def plan_runs(
+    scenarios: Any, storage_hours: Any, behaviours: Any, import_slack_pu: Any
+) -> list[Run]:
+    """Every combination, less those that could not differ from another."""
+    given = {
+        "scenarios": [_choice("scenario", str(s).upper(), SCENARIOS) for s in _listed(scenarios)],
+        "storage_hours": [_number("storage_hours", h) for h in _listed(storage_hours)],
+        "behaviours": [_choice("behaviour", b, BEHAVIOURS) for b in _listed(behaviours)],
+        "import_slack_pu": [_number("import_slack_pu", s) for s in _listed(import_slack_pu)],
+    }
+    for name, values in given.items():
+        if not values:
+            raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
+    runs = []
+    combinations: Iterable[tuple[Any, ...]] = product(*given.values())
+    for scenario, hours, behaviour, slack in combinations:
+        if scenario in WITHOUT_PROSUMERS:
+            runs.append(Run(scenario))
+        else:
+            # The other behaviours have no optimum of their own to give up a share of.
+            optimises = behaviour in ("self_consumption", "price_taking")
+            runs.append(Run(scenario, hours, behaviour, slack if optimises else 0.0))
+    return in_order(runs + [r.without_batteries for r in runs if r.behaviour == "price_taking"])
+
+
+def comparison_runs(runs: Iterable[Run]) -> list[Run]:
+    """The runs behind the paper's figures of storage sizes and of price-takers."""
+    present = {run.scenario for run in runs}
+    for scenario in ("MP", "HP", "LP"):
+        if scenario in present:
+            sizes = [Run(scenario, hours) for hours in (0.0, 2.0, 4.0)]
+            return [*sizes, Run(scenario, 4.0, "price_taking")]
+    return []
+
+
+def in_order(runs: Iterable[Run]) -> list[Run]:
+    """The distinct runs, by penetration, storage size, behaviour and slack."""
+    return sorted(
+        set(runs),
+        key=lambda r: (
+            SCENARIOS.index(r.scenario) if r.scenario in SCENARIOS else 0,
+            r.storage_hours or 0,
+            BEHAVIOURS.index(r.behaviour),
+            r.import_slack_pu,
+        ),
+    )
+
+
+def resolve(
+    file: str | PathLike[str] | None, defaults: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Lay the TOML file over the defaults, and the arguments that are not None over both."""
+    stored = {} if file is None else _read_toml(Path(file))
+    _known_keys(str(file), stored, defaults)
+    if file is not None and "traces" in stored:
+        _typed("traces", stored["traces"], str, "a folder's path")
+        stored["traces"] = Path(file).parent / Path(stored["traces"]).expanduser()
+    arguments = {key: value for key, value in given.items() if value is not None}
+    return _overlay(_overlay(defaults, stored), arguments)
+
+
+def section(kind: type[_T], values: Any) -> _T:
+    """Check one table of settings."""
+    name = kind.__name__.lower()
+    _typed(name, values, Mapping, "a table of settings")
+    _known_keys(name, values, [f.name for f in fields(kind)])
+    return kind(**values)
+
+
+def differences(old: Any, new: Any, path: str = "") -> list[str]:
+    """Describe each place where two nested mappings disagree."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return [
+            found
+            for key in {**old, **new}
+            for found in differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+        ]
+    return [] if old == new else [f"{path} was {_brief(old)} and is now {_brief(new)}"]
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else repr(value)
+    return text if len(text) <= 24 else text[:21] + "..."
+
+
+def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in top.items():
+        below = merged.get(key)
+        if isinstance(below, Mapping) and isinstance(value, Mapping):
+            merged[key] = _overlay(below, value)
+        elif not (isinstance(below, Mapping) and value is True):  # True: on, as set below
+            merged[key] = value
+    return merged
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+
+
+def _known_keys(where: str, values: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for key in values:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1)
+            remedy = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."
+            raise InputError(f"Unknown setting {key!r} in {where}. {remedy}")
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
+    return value
+
+
+def _typed(name: str, value: Any, kind: type, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is {value!r}. Give {wanted}.")
+
+
+def _number(name: str, value: Any, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
+        limit = "" if math.isinf(below) else f" and below {below:g}"
+        raise InputError(f"{name} is {value!r}. Give a number of 0 or more{limit}.")
+    return float(value)

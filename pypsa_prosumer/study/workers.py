@@ -1,0 +1,201 @@
+"""Where tasks run: in this process, in local processes or on a Dask cluster.
+
+A task is a function of its arguments alone and returns the bytes of its files, so a worker needs
+no access to the study's folder or to the traces.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import pickle
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from importlib import metadata
+from typing import Any
+
+import loky
+import psutil
+from tqdm import tqdm
+
+from pypsa_prosumer.errors import InputError
+
+Files = dict[str, bytes]
+
+# Networks travel as pickles, and another solver version may choose another of equal optima.
+_MUST_MATCH = ("pypsa-prosumer", "pypsa", "pandas", "linopy", "highspy", "pandapower")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Neither netCDF nor matplotlib is thread-safe, and a Dask worker may have several threads.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Workers:
+    """Runs each task at once, in this process."""
+
+    def capacity(self) -> int:
+        """How many tasks may be under way at a time."""
+        return 1
+
+    def submit(self, task: Callable[[], Files]) -> Future[Files]:
+        """Start a task. Its failure goes into the future."""
+        future: Future[Files] = Future()
+        try:
+            # Through a pickle, as for any other worker: the task may change its network.
+            future.set_result(_execute(pickle.dumps(task)))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def close(self) -> None:
+        """Abandon the tasks under way."""
+
+
+class _Processes(Workers):
+    """One executor for each process, so that a crash takes down one task and not all."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._slots: dict[Any, Future[Files]] = {}
+
+    def capacity(self) -> int:
+        return self._count
+
+    def submit(self, task: Callable[[], Files]) -> Future[Files]:
+        payload = pickle.dumps(task)
+        for executor in [e for e, last in self._slots.items() if last.done()]:
+            try:
+                self._slots[executor] = executor.submit(_execute, payload)
+                return self._slots[executor]
+            except loky.BrokenProcessPool:
+                del self._slots[executor]
+        executor = loky.ProcessPoolExecutor(
+            1, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        self._slots[executor] = executor.submit(_execute, payload)
+        return self._slots[executor]
+
+    def close(self) -> None:
+        for executor in self._slots:
+            executor.shutdown(kill_workers=True)
+
+
+class _Cluster(Workers):
+    """An existing Dask cluster. Its scheduler gives the tasks of a lost worker to another."""
+
+    def __init__(self, address: str) -> None:
+        from distributed import Client
+
+        try:
+            self._client = Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {address}. Start one with `dask scheduler` and "
+                "give the address that it prints."
+            ) from error
+        self._executor = self._client.get_executor(pure=False)
+        self._checked: set[str] = set()
+        try:
+            self.capacity()
+        except BaseException:
+            self._client.close()
+            raise
+
+    def capacity(self) -> int:
+        try:
+            present = set(self._client.nthreads())
+        except OSError as error:
+            raise ConnectionError("Lost the connection to the Dask scheduler") from error
+        for worker in present - self._checked:
+            self._check_versions(worker)
+        self._checked = present
+        return len(present)
+
+    def _check_versions(self, worker: str) -> None:
+        for name in _MUST_MATCH:
+            answer = self._client.run(metadata.version, name, workers=[worker], on_error="return")
+            theirs, ours = answer.get(worker), version(name)
+            if isinstance(theirs, metadata.PackageNotFoundError):
+                theirs = "missing"
+            # Any other error means that the worker has just gone.
+            if isinstance(theirs, str) and theirs != ours:
+                raise InputError(
+                    f"{name} is {ours} here and {theirs} on the Dask worker {worker}. "
+                    "Install the same version on every machine."
+                )
+
+    def submit(self, task: Callable[[], Files]) -> Future[Files]:
+        with warnings.catch_warnings():
+            # Dask suggests scattering large arguments, but scattered data die with their worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._executor.submit(_execute, pickle.dumps(task))
+
+    def close(self) -> None:
+        self._client.close()
+
+
+@contextmanager
+def start_workers(count: int | None, scheduler: str | None) -> Iterator[Workers]:
+    """Provide workers, and release them however the block ends."""
+    if count is not None and scheduler is not None:
+        raise InputError("Give either a number of local workers or a Dask scheduler, not both.")
+    if count is not None and (type(count) is not int or count < 1):
+        raise InputError(f"workers is {count!r}. Give a whole number of 1 or more.")
+    count = count or loky.cpu_count()
+    workers: Workers
+    if scheduler is not None:
+        workers = _Cluster(scheduler)
+    else:
+        workers = _Processes(count) if count > 1 else Workers()
+    try:
+        yield workers
+    finally:
+        workers.close()
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back log messages that would come once for every block. The caveats sum them up."""
+    names = ("pypsa", "linopy", "pandapower", "pypsa_prosumer.market")
+    loggers = [logging.getLogger(name) for name in names]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(max(logging.ERROR, logger.level))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def version(package: str) -> str:
+    """The installed version of a package, or "missing"."""
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "missing"
+
+
+def _execute(payload: bytes) -> Files:
+    with _ONE_AT_A_TIME, quiet():
+        return pickle.loads(payload)()
+
+
+def _follow_parent(pid: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed outright."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tqdm.set_lock(threading.RLock())  # Its own would be a semaphore, reported as leaked at the end.
+
+    def watch() -> None:
+        try:
+            parent = psutil.Process(pid)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,7 +1,6 @@
 """The study's network: the 14-generator model of the Australian NEM, in five scenarios."""
 
 import datetime as dt
-import logging
 import math
 from collections.abc import Mapping
 from numbers import Real
@@ -14,12 +13,11 @@ import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.files.options import check_read_options
 from pypsa_prosumer.study.assumptions import Overrides, load_assumptions
 from pypsa_prosumer.study.nem14_fleet import farm_table, station_table
 from pypsa_prosumer.study.nem14_grid import add_grid, published, svc_table
 from pypsa_prosumer.study.traces import NEM_TIME, Traces, load_traces
-
-logger = logging.getLogger(__name__)
 
 _COLORS = {
     "AC": "#70787d",
@@ -99,16 +97,12 @@ def nem14(
         "scenario": scenario,
         "storage_hours": float(storage_hours),
         "synthetic": year.synthetic,
-        "trace_hashes": year.hashes,
-        "read_options": year.read_options,
+        "trace_hashes": dict(year.hashes),
+        "read_options": check_read_options(read_options),
         "assumptions": resolved,
     }
     if year.synthetic:
         n.name += " (synthetic traces)"
-        logger.warning(
-            "nem14 is using a synthetic year. For the real one, run `pypsa-prosumer fetch-traces "
-            "DIR` and pass DIR as `traces`."
-        )
     try:  # TEMPORARY
         from pypsa_prosumer.study.voltage_schedule import add_voltage_schedule
     except ModuleNotFoundError:

@@ -1,0 +1,169 @@
+"""The islands of a grid, and each one's power-flow equations at a snapshot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from pypsa_prosumer.grid.kernel import arrays as a
+from pypsa_prosumer.grid.kernel.power_flow import solve
+from pypsa_prosumer.grid.points import Array, OperatingPoints, islands_of
+from pypsa_prosumer.grid.sparsity import analyse
+
+
+@dataclass(frozen=True)
+class Admittance:
+    """An island's admittances for one setting of its phase shifters."""
+
+    shift: Array
+    branches: Array  # as `Grid.y`
+    y: Array  # as `System.y`
+    angle: Array  # what the phase shifters alone make of the angles
+    scale: float
+
+
+class Island:
+    """A connected part of a grid, with all that stays the same from one snapshot to the next."""
+
+    def __init__(self, points: OperatingPoints, nodes: Array) -> None:
+        grid = self.grid = points.grid
+        self.branches = np.flatnonzero(np.isin(grid.ends[:, 0], nodes))
+        self.sparsity = analyse(len(nodes), np.searchsorted(nodes, grid.ends[self.branches]))
+        self.nodes = nodes[self.sparsity.order]
+        self.place = np.full(len(grid.shunt), -1)
+        self.place[self.nodes] = np.arange(len(nodes))
+        self.ends = self.place[grid.ends[self.branches]]
+        at = self.place[points.injections["node"].to_numpy()]
+        self.injections = np.flatnonzero(at >= 0)
+        self.injection_place = at[self.injections]
+        self._admittance = self._build_admittance(points.shift[0, self.branches])
+
+    def total(self, values: Array) -> Array:
+        """Add up, at each of the island's nodes, a value that every injection has."""
+        return np.bincount(self.injection_place, values[self.injections], len(self.nodes))
+
+    def admittance(self, shift: Array) -> Admittance:
+        """Return the admittances for the phase shifts of all of the grid's branches."""
+        shift = shift[self.branches]
+        unchanged = np.array_equal(shift, self._admittance.shift)
+        return self._admittance if unchanged else self._build_admittance(shift)
+
+    def _build_admittance(self, shift: Array) -> Admittance:
+        branches = self.grid.y[self.branches] * np.exp(1j * np.outer(shift, [0, 1, -1, 0]))
+        y = np.zeros(len(self.sparsity.row), complex)
+        np.add.at(y, self.sparsity.entries, branches)
+        diagonal = self.sparsity.indices["row_start"][:-1]
+        y[diagonal] += self.grid.shunt[self.nodes]
+        scale = float(np.median(np.abs(y[diagonal])))
+        return Admittance(shift, branches, y, self._shifted_angles(shift), scale)
+
+    def _shifted_angles(self, shift: Array) -> Array:
+        """Add up the shifts along a tree that, where it can, goes round the phase shifters."""
+        n = len(self.nodes)
+        angle = np.zeros(n)
+        if shift.any():
+            zone = islands_of(n, self.ends[shift == 0])
+            i, j = zone[self.ends[shift != 0]].T
+            drop = dict(zip(zip(j, i, strict=True), -shift[shift != 0], strict=True))
+            drop |= dict(zip(zip(i, j, strict=True), shift[shift != 0], strict=True))
+            graph = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
+            order, parent = breadth_first_order(graph, 0, directed=False)
+            for child in order[1:]:
+                angle[child] = angle[parent[child]] - drop[parent[child], child]
+            angle = angle[zone]
+        return angle
+
+
+def find_islands(points: OperatingPoints) -> list[Island]:
+    """Return the islands that have more than one node."""
+    label = islands_of(len(points.grid.shunt), points.grid.ends)
+    large = np.flatnonzero(np.bincount(label) > 1)
+    return [Island(points, np.flatnonzero(label == k)) for k in large]
+
+
+class PowerFlow:
+    """One island at one snapshot. It owns its arrays, so threads can work side by side."""
+
+    def __init__(
+        self,
+        island: Island,
+        points: OperatingPoints,
+        t: int,
+        *,
+        q_limits: bool,
+        distributed_slack: bool,
+    ) -> None:
+        self.island, self.points, self.t = island, points, t
+        self.admittance = island.admittance(points.shift[t])
+        self.distributed_slack = distributed_slack
+        n, base = len(island.nodes), island.grid.base_mva
+
+        controls = points.controls[t]
+        self.q_min = np.where(controls, points.q_min[t] / base if q_limits else -np.inf, 0.0)
+        self.q_max = np.where(controls, points.q_max[t] / base if q_limits else np.inf, 0.0)
+        bus = np.zeros((n, a.BUS_COLUMNS))
+        bus[:, a.P] = island.total(points.p[t]) / base
+        bus[:, a.Q] = island.total(points.q[t]) / base
+        bus[:, a.Q_MIN], bus[:, a.Q_MAX] = island.total(self.q_min), island.total(self.q_max)
+        bus[:, a.V_SET] = points.v_set[t, island.nodes]
+
+        given = points.slack_angle[t, island.nodes]
+        slack = np.flatnonzero(~np.isnan(given))
+        pinned = slack[[island.nodes[slack].argmin()]] if distributed_slack else slack
+        self.unlimited = slack[island.total(controls)[slack] == 0] if distributed_slack else slack
+        bus[self.unlimited, a.Q_MIN], bus[self.unlimited, a.Q_MAX] = -np.inf, np.inf
+        bus[pinned, a.PINNED] = 1.0
+        angle = self.admittance.angle
+        bus[:, a.START_ANGLE] = angle - angle[pinned[0]] + given[pinned[0]]
+        bus[pinned, a.START_ANGLE] = given[pinned]
+        if distributed_slack:
+            bus[:, a.WEIGHT] = island.total(points.weight[t])
+            if not bus[:, a.WEIGHT].any():
+                bus[pinned, a.WEIGHT] = 1.0
+
+        indices, entries = island.sparsity.indices, len(self.admittance.y)
+        self.state, tangent, next_tangent, anchor, saved_state = np.zeros((5, n + 1, 4))
+        self.no_path = np.empty((0, n + 1, 4))
+        self.system = a.System(
+            **indices,
+            y=self.admittance.y.copy(),
+            bus=bus,
+            shared=int(pinned[0]) if distributed_slack else -1,
+            q_scale=self.admittance.scale,
+            phasor=np.empty(n, complex),
+            flow=np.empty(entries, complex),
+            power=np.empty(n, complex),
+            factors=np.empty(4 * n + 8 * len(indices["edge_end"])),
+            sides=np.empty(6 * n),
+            tangent=tangent,
+            next_tangent=next_tangent,
+            anchor=anchor,
+            saved_state=saved_state,
+            saved_bus=np.empty_like(bus),
+        )
+
+    def solve(self) -> bool:
+        """Put the stable solution into `state`. Tell whether there is one."""
+        return solve(self.system, self.state, self.no_path)
+
+    def flows(self) -> tuple[Array, Array]:
+        """Return V_i · conj(y_ij · V_j) for each entry, and its sum by node: the injection."""
+        s = self.system
+        v = self.state[:-1, a.MAGNITUDE] * np.exp(1j * self.state[:-1, a.ANGLE])
+        flow = v[self.island.sparsity.row] * np.conj(s.y * v[s.column])
+        return flow, np.add.reduceat(flow, s.row_start[:-1])
+
+    def at_limit(self) -> Array:
+        """Tell which nodes have voltage control that is at a reactive limit."""
+        bus = self.system.bus
+        return (self.state[:-1, a.MODE] != a.HOLDING) & (bus[:, a.Q_MAX] > bus[:, a.Q_MIN])
+
+
+def by_bus(flows: list[PowerFlow], values: list[Array], missing: float = np.nan) -> Array:
+    """Gather a value of each island's nodes, on the last axis, into one for each bus."""
+    grid = flows[0].island.grid
+    gathered = np.full((*values[0].shape[:-1], len(grid.shunt)), missing)
+    for flow, value in zip(flows, values, strict=True):
+        gathered[..., flow.island.nodes] = value
+    return gathered[..., grid.buses["node"].to_numpy()]

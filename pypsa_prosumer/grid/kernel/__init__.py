@@ -1,0 +1,1 @@
+"""The compiled power flow and continuation. Everything here works on one island, in per unit."""

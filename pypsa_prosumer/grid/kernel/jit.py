@@ -1,0 +1,36 @@
+"""How the kernel is compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# numba renews a cached function when its own file changes, but not when a function that it calls
+# does. A digest of the whole kernel in the cache's file names covers that.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    # The kernel allocates nothing, so it need not count references to its arrays on every call.
+    "_nrt": False,
+}
+
+
+def inner(function: _F) -> _F:
+    """Compile a function that only other compiled functions may call."""
+    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: _F) -> _F:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(_F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # There is no folder that the cache may be written to.
+        return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))

@@ -1,0 +1,62 @@
+"""AC operating points as arrays: what the power flow sees of a PyPSA or pandapower network."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+Array = NDArray[Any]
+
+# What an injection does as the system is loaded. A transfer grows only when everything does.
+LOAD, GENERATION, TRANSFER, FIXED = "load", "generation", "transfer", "fixed"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Buses and branches, in per unit of `base_mva`.
+
+    The power flow works on *nodes*. Buses joined by a closed switch share one, and the star point
+    of a three-winding transformer is a node without a bus.
+    """
+
+    buses: pd.DataFrame  # by name: node, region
+    elements: pd.DataFrame  # what can go out: table, key, name, circuits
+    element: Array  # of each branch, or -1
+    ends: Array  # branches by 2 nodes
+    y: Array  # branches by (y00, y01, y10, y11), without the phase shift
+    shunt: Array  # by node
+    base_mva: float
+
+
+@dataclass(frozen=True)
+class OperatingPoints:
+    """A grid and its injections in MW and Mvar. Every array has a row for each snapshot."""
+
+    grid: Grid
+    injections: pd.DataFrame  # table, key, name, node, role
+    p: Array
+    q: Array  # 0 for an injection that controls voltage
+    controls: Array
+    q_min: Array
+    q_max: Array
+    weight: Array  # in a distributed slack
+    units: Array  # how many are running
+    v_set: Array  # by node
+    slack_angle: Array  # by node; NaN except at slack nodes
+    shift: Array  # by branch, in radians
+
+
+def islands_of(nodes: int, ends: Array) -> Array:
+    """Return the number of each node's island."""
+    graph = sparse.coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
+
+
+def two_ports(series: Array, shunt: Array, tap0: Array, tap1: Array) -> Array:
+    """Return the admittances of pi sections that have an ideal transformer at each end."""
+    own, mutual = series + shunt / 2, -series / (tap0 * tap1)
+    return np.column_stack([own / tap0**2, mutual, mutual, own / tap1**2])

@@ -1,0 +1,6 @@
+"""Voltage stability: loadability under outages, modal analysis, and both for every snapshot."""
+
+from pypsa_prosumer.stability.hourly import assess_stability
+from pypsa_prosumer.stability.nets import Loadability, ModalAnalysis, loadability, modal_analysis
+
+__all__ = ["Loadability", "ModalAnalysis", "assess_stability", "loadability", "modal_analysis"]

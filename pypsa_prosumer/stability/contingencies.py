@@ -1,0 +1,171 @@
+"""Single outages: which there are, which would split an island, and what each changes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.grid.island import Admittance, Island, PowerFlow
+from pypsa_prosumer.grid.kernel import arrays as a
+from pypsa_prosumer.grid.points import GENERATION, Array, OperatingPoints, islands_of
+
+Choice = str | Iterable[Any] | None
+_BRANCHES, _GENERATORS = ("line", "trafo", "trafo3w"), ("gen", "sgen")
+_GROUPS = {"n-1": _BRANCHES, "generators": _GENERATORS, "all": _BRANCHES + _GENERATORS}
+
+
+class Contingencies:
+    """The chosen outages. Results are arrays in the order of `names`."""
+
+    def __init__(self, points: OperatingPoints, islands: list[Island], choice: Choice) -> None:
+        elements, injections = points.grid.elements, points.injections
+        columns = ["table", "key", "name"]
+        table = pd.concat([elements[columns], injections[columns]], ignore_index=True)
+        available = np.concatenate(
+            [
+                np.isin(np.arange(len(elements)), points.grid.element),
+                injections["role"] == GENERATION,
+            ]
+        )
+        table = table[available]
+        table = table.assign(label=_labels(table))
+        chosen = table.loc[_chosen(table, choice)]
+        self.names = pd.Index(chosen["label"], name="outage")
+        source = chosen.index.to_numpy()
+        self.islands = [IslandOutages(island, source, len(elements)) for island in islands]
+        split = np.concatenate([part.splitting for part in self.islands])
+        self.islanding: list[str] = list(self.names[np.sort(split)])
+
+
+def _labels(table: pd.DataFrame) -> pd.Series:
+    """Call an element by its name if that is its alone, and else by its table and index."""
+    name = table["name"].astype(object).where(table["name"].notna(), "").map(str)
+    clear = (name != "") & ~name.duplicated(keep=False)
+    return name.where(clear, table["table"].map(str) + " " + table["key"].map(str))
+
+
+def _chosen(table: pd.DataFrame, choice: Choice) -> pd.Index:
+    if choice is None:
+        return table.index[:0]
+    if isinstance(choice, str) and choice.lower() in _GROUPS:
+        return table.index[table["table"].isin(_GROUPS[choice.lower()])]
+    if isinstance(choice, str) or not isinstance(choice, Iterable):
+        raise InputError(
+            f"contingencies is {choice!r}. Give None, 'n-1', 'generators', 'all', or a list of names."
+        )
+    rows: dict[Any, int] = dict(zip(table["label"], table.index, strict=True))
+    for row, kind, key in zip(table.index, table["table"], table["key"], strict=True):
+        rows |= {(kind, key): row, f"{kind} {key}": rows.get(f"{kind} {key}", row)}
+    names = [tuple(name) if isinstance(name, list) else name for name in choice]
+    for name in names:
+        if name not in rows:
+            raise InputError(
+                f"contingencies names {name!r}, which is not the name of exactly one branch or "
+                f"generator in service. Give a name such as {table['label'].iloc[0]!r}, or a pair "
+                f"such as {(table['table'].iloc[0], table['key'].tolist()[0])!r}."
+            )
+    return pd.Index([rows[name] for name in names], dtype=int).unique()
+
+
+class IslandOutages:
+    """The outages on one island. `source` is each one's element, or its injection after those."""
+
+    def __init__(self, island: Island, source: Array, elements: int) -> None:
+        self.island = island
+        grid = island.grid
+        outage_of = np.full(elements + 1, -1)
+        outage_of[source[source < elements]] = np.flatnonzero(source < elements)
+        outage = outage_of[grid.element[island.branches]]
+        is_bus = np.isin(island.nodes, grid.buses["node"])
+        circuits = np.append(grid.elements["circuits"], 1.0)[grid.element[island.branches]]
+        self.splitting = _splitting(island.ends, np.where(circuits > 1, -1, outage), is_bus)
+        outage[np.isin(outage, self.splitting)] = -1
+        self.branch_outages = np.unique(outage[outage >= 0])
+
+        # A node without a bus keeps its row. It then follows its neighbours and affects nothing.
+        branch, corner = np.nonzero((outage >= 0)[:, None] & is_bus[island.ends[:, [0, 0, 1, 1]]])
+        entries = len(island.sparsity.row)
+        keys, change = np.unique(
+            outage[branch] * entries + island.sparsity.entries[branch, corner], return_inverse=True
+        )
+        self._share = sparse.csr_array(
+            (1 / circuits[branch], (change, 4 * branch + corner)),
+            shape=(len(keys), 4 * len(outage)),
+        )
+        owner, self.position = np.divmod(keys, entries)
+        self.owner = np.searchsorted(self.branch_outages, owner)
+        self._start = np.searchsorted(self.owner, np.arange(len(self.branch_outages) + 1))
+        self._last: tuple[Admittance, Array, Array] | None = None
+
+        self.generator_outages = np.flatnonzero(np.isin(source - elements, island.injections))
+        self._generators = source[self.generator_outages] - elements
+        self._place = island.injection_place[np.searchsorted(island.injections, self._generators)]
+        self.numbers = np.concatenate([self.branch_outages, self.generator_outages])
+
+    def build(self, flow: PowerFlow, dp: Array) -> tuple[a.Outages, Array]:
+        """Return the outages for the kernel, and for each the first that is identical to it.
+
+        That is -1 for a generator which is not running, or which is itself the single slack.
+        """
+        last = self._last
+        if last is None or last[0] is not flow.admittance:
+            last = self._last = (flow.admittance, *self._branch_changes(flow.admittance))
+        _, y, twin = last
+        branches, generators = len(self.branch_outages), len(self._generators)
+        rows = np.zeros((branches + generators, a.BUS_COLUMNS))
+        if generators:
+            rows[branches:], counts = self._generator_rows(flow, dp)
+            twin = np.concatenate([twin, np.where(counts, branches + np.arange(generators), -1)])
+        outages = a.Outages(
+            start=np.concatenate([self._start, np.full(generators, len(y))]),
+            position=self.position,
+            y=y.copy(),
+            bus=np.concatenate([np.full(branches, -1), self._place]),
+            row=rows,
+        )
+        return outages, twin
+
+    def _branch_changes(self, admittance: Admittance) -> tuple[Array, Array]:
+        y = admittance.y[self.position] - self._share @ admittance.branches.ravel()
+        first: dict[bytes, int] = {}
+        spans = zip(self._start[:-1], self._start[1:], strict=True)
+        keys = [self.position[i:j].tobytes() + y[i:j].tobytes() for i, j in spans]
+        return y, np.array([first.setdefault(key, k) for k, key in enumerate(keys)], int)
+
+    def _generator_rows(self, flow: PowerFlow, dp: Array) -> tuple[Array, Array]:
+        """Take one running unit of each generator out of its bus's row."""
+        g, at, points, t = self._generators, self._place, flow.points, flow.t
+        share = 1 / np.maximum(points.units[t, g], 1.0)
+        rows = flow.system.bus[at]
+        for column, values in ((a.P, points.p[t]), (a.Q, points.q[t]), (a.DP, dp)):
+            rows[:, column] -= share * values[g] / self.island.grid.base_mva
+        if flow.distributed_slack:
+            left = flow.system.bus[:, a.WEIGHT].sum() - share * points.weight[t, g]
+            rows[:, a.WEIGHT] -= np.where(left > 1e-9, share * points.weight[t, g], 0.0)
+        for column, limit, sign in ((a.Q_MIN, flow.q_min, -1), (a.Q_MAX, flow.q_max, 1)):
+            open_ended = np.isinf(limit)
+            finite = np.where(open_ended, 0.0, limit)
+            unlimited = self.island.total(open_ended)[at] > (open_ended[g] & (share == 1))
+            unlimited |= np.isin(at, flow.unlimited)
+            remaining = (self.island.total(finite)[at] - share * finite[g]).round(12)
+            rows[:, column] = np.where(unlimited, sign * np.inf, remaining)
+        running = (np.abs(points.p[t, g]) > 1e-6) | points.controls[t, g]
+        return rows, running & (flow.distributed_slack | (rows[:, a.PINNED] == 0))
+
+
+def _splitting(ends: Array, outage: Array, is_bus: Array) -> Array:
+    """Return the outages after which the buses of an island are no longer all connected."""
+    if not (outage >= 0).any():
+        return outage[:0]
+    bridges = {frozenset(edge) for edge in nx.bridges(nx.MultiGraph(ends.tolist()))}
+    is_bridge = np.array([frozenset(edge) in bridges for edge in ends.tolist()])
+    simple = is_bus[ends].all(axis=1)
+    found = set(outage[(outage >= 0) & simple & is_bridge])
+    for k in np.unique(outage[(outage >= 0) & ~simple]):
+        if np.ptp(islands_of(len(is_bus), ends[outage != k])[is_bus]):
+            found.add(k)
+    return np.array(sorted(found), int)

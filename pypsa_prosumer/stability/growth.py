@@ -1,0 +1,90 @@
+"""Growth patterns: which load grows with λ, and which generation meets it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.grid.island import PowerFlow
+from pypsa_prosumer.grid.kernel.arrays import DP, DQ
+from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, Array, OperatingPoints
+
+Pattern = str | Mapping[str, Any] | None
+NO_GROWTH = (
+    "The growth does not load the network, so there is no margin to find. Either nothing grows, "
+    "or load grows only where the slack supplies it. Choose a pattern with load at other buses, "
+    "and generation that is running on the same island."
+)
+
+
+class Growth:
+    """A pattern, resolved into a factor on each injection."""
+
+    def __init__(self, points: OperatingPoints, pattern: Pattern) -> None:
+        role, node = (points.injections[key].to_numpy() for key in ("role", "node"))
+        self.generation: Array | None = None
+        if pattern is None or (isinstance(pattern, str) and pattern == "NEM"):
+            self.load, self.others = 1.0 * (role == LOAD), 1.0 * ~np.isin(role, [LOAD, FIXED])
+            return
+        if isinstance(pattern, str) and pattern.count("/") == 1:
+            pattern = dict(zip(("generation", "load"), pattern.split("/"), strict=True))
+        if not isinstance(pattern, Mapping) or set(pattern) - {"generation"} != {"load"}:
+            raise InputError(
+                f"pattern is {pattern!r}. Give 'NEM', two regions such as 'SA/VIC', or a dict "
+                "{'load': places, 'generation': places}, in which places are regions or buses."
+            )
+        self.load = _factors(points, pattern["load"])[node] * (role == LOAD)
+        self.others = np.zeros(len(role))
+        if pattern.get("generation") is not None:
+            self.generation = _factors(points, pattern["generation"])[node] * (role == GENERATION)
+
+    def apply(self, flow: PowerFlow) -> tuple[float, Array]:
+        """Set an island's growth. Return the load added by λ = 1, and each injection's MW."""
+        island, p, q = flow.island, flow.points.p[flow.t], flow.points.q[flow.t]
+        dp, dq = p * (self.load + self.others), q * self.load
+        added = -float((p * self.load)[island.injections].sum())
+        if self.generation is not None:
+            output = np.maximum(p, 0.0) * self.generation
+            available = output[island.injections].sum()
+            if available > 1e-6:
+                dp += output * added / available
+            else:
+                added, dp, dq = 0.0, 0.0 * dp, 0.0 * dq
+        flow.system.bus[:, DP] = island.total(dp) / island.grid.base_mva
+        flow.system.bus[:, DQ] = island.total(dq) / island.grid.base_mva
+        return added, dp
+
+
+def _factors(points: OperatingPoints, places: Any) -> Array:
+    """Return a factor by node, from a place, a list of them, or a mapping from place to factor."""
+    if not isinstance(places, Mapping | pd.Series):
+        several = isinstance(places, Iterable) and not isinstance(places, str)
+        places = dict.fromkeys(places if several else [places], 1.0)
+    buses = points.grid.buses
+    names, regions = buses.index.astype(str), buses["region"].dropna().map(_label)
+    by_region, by_bus = np.zeros(len(points.grid.shunt)), {}
+    for place, factor in places.items():
+        if not isinstance(factor, Real) or not math.isfinite(factor) or factor < 0:
+            raise InputError(f"pattern gives {place!r} {factor!r}. Give a factor of 0 or more.")
+        members = regions.index[regions == _label(place)]
+        # pandapower numbers both zones and buses, and there a number is taken for a bus.
+        if len(members) and (isinstance(place, str) or str(place) not in names):
+            by_region[buses.loc[members, "node"]] = factor
+        elif str(place) in names:
+            by_bus[buses["node"].iloc[names.get_loc(str(place))]] = factor
+        else:
+            known = f"Regions: {', '.join(sorted(set(regions)))}." if len(regions) else ""
+            raise InputError(
+                f"pattern names {place!r}, which is neither a region nor an AC bus. "
+                + (known or "There are no regions: set n.buses['region'] or net.bus['zone'].")
+            )
+    by_region[list(by_bus)] = list(by_bus.values())
+    return by_region
+
+
+def _label(place: Any) -> str:
+    return str(int(place) if isinstance(place, float) and place.is_integer() else place)

@@ -1,0 +1,121 @@
+"""Eigenvalues and participation factors of the reduced V-Q Jacobian of one island."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigs, splu
+
+from pypsa_prosumer.grid.island import PowerFlow
+from pypsa_prosumer.grid.kernel import arrays as a
+from pypsa_prosumer.grid.points import Array
+
+DENSE_UP_TO = 150  # nodes
+_SPARE_MODES = 4
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The lowest modes, in rising order, and apart from them those of series capacitors."""
+
+    eigenvalues: Array
+    participation: Array  # modes by nodes
+    capacitor_eigenvalues: Array
+
+
+def find_modes(flow: PowerFlow, wanted: int, *, expect_negative: bool = False) -> Modes:
+    """Analyse J_R = J_QV - J_Qθ · J_Pθ⁻¹ · J_PV over the nodes that do not hold their voltage.
+
+    On a large island only the modes nearest zero are found. With `expect_negative` that search
+    widens until it meets one that has crossed zero.
+    """
+    nodes = len(flow.island.nodes)
+    free = np.flatnonzero(flow.state[:-1, a.MODE] != a.HOLDING)
+    if not len(free):
+        return Modes(np.empty(0), np.empty((0, nodes)), np.empty(0))
+    entries, size = _jacobian(flow, free)
+    count = wanted + _SPARE_MODES
+    while True:
+        dense = nodes <= DENSE_UP_TO or 2 * count + 1 >= len(free)
+        if dense:
+            values, right, left = _all_modes(entries, size, len(free))
+        else:
+            values, right, left = _modes_near_zero(entries, size, len(free), count)
+        apart = np.zeros(len(values), bool)
+        negative = np.flatnonzero(values.real < 0)
+        apart[negative] = [_is_capacitor_mode(flow, free, right[:, k]) for k in negative]
+        kept = np.flatnonzero(~apart)[np.argsort(values.real[~apart], kind="stable")][:wanted]
+        missing = len(kept) < wanted or (expect_negative and len(negative) == apart.sum())
+        if dense or not missing or count > 100 + wanted:
+            break
+        count *= 3
+    participation = np.zeros((len(kept), nodes))
+    participation[:, free] = (left[kept] * right[:, kept].T).real
+    return Modes(values.real[kept], participation, np.sort(values.real[apart]))
+
+
+def _jacobian(flow: PowerFlow, free: Array) -> tuple[tuple[Array, tuple[Array, Array]], int]:
+    """Return the Jacobian's entries and size. The Q rows and V columns of `free` come first."""
+    s, n, m = flow.system, len(flow.island.nodes), len(free)
+    row, column = flow.island.sparsity.row, s.column
+    flows, power = flow.flows()
+    own = np.where(row == column, power[row], 0.0)
+    by_angle = 1j * (own - flows)
+    by_voltage = (own + flows) / flow.state[column, a.MAGNITUDE]
+
+    loose = np.flatnonzero(s.bus[:, a.PINNED] == 0)
+    voltage, angle = np.full((2, n), -1)
+    voltage[free], angle[loose] = np.arange(m), m + np.arange(len(loose))
+    size, balance = m + len(loose), angle.copy()
+    blocks = [(by_voltage.imag, voltage[row], voltage[column])]
+    if s.shared >= 0:  # The distributed slack takes the place of the pinned angle.
+        balance[s.shared] = size
+        blocks.append((-s.bus[:, a.WEIGHT] / s.bus[:, a.WEIGHT].sum(), balance, np.full(n, size)))
+        size += 1
+    blocks += [
+        (by_angle.imag, voltage[row], angle[column]),
+        (by_voltage.real, balance[row], voltage[column]),
+        (by_angle.real, balance[row], angle[column]),
+    ]
+    values, rows, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    used = (rows >= 0) & (columns >= 0)
+    return (values[used], (rows[used], columns[used])), size
+
+
+def _all_modes(entries: tuple[Array, tuple[Array, Array]], size: int, m: int) -> tuple[Array, ...]:
+    j = np.zeros((size, size))
+    j[entries[1]] = entries[0]
+    values, right = np.linalg.eig(j[:m, :m] - j[:m, m:] @ np.linalg.solve(j[m:, m:], j[m:, :m]))
+    return values, right, np.linalg.inv(right)
+
+
+def _modes_near_zero(
+    entries: tuple[Array, tuple[Array, Array]], size: int, m: int, count: int
+) -> tuple[Array, ...]:
+    """J_R is dense, but its inverse is a corner of the inverse of the sparse Jacobian."""
+    factors = splu(sparse.csc_array(entries, shape=(size, size)))
+    start = np.random.default_rng(0).uniform(0.5, 1.5, m)
+
+    def largest(trans: str, k: int) -> tuple[Array, Array]:
+        def apply(q: Array) -> Array:
+            return factors.solve(np.concatenate([q.ravel(), np.zeros(size - m)]), trans)[:m]
+
+        return eigs(LinearOperator((m, m), apply, dtype=float), k, v0=start, tol=1e-10)
+
+    inverse, right = largest("N", count)
+    # A few more on the left, in case equal eigenvalues straddle the cut. The pseudo-inverse pairs
+    # left with right vectors and scales them.
+    left = largest("T", min(count + _SPARE_MODES, m - 2))[1].T
+    return 1 / inverse, right, np.linalg.pinv(left @ right) @ left
+
+
+def _is_capacitor_mode(flow: PowerFlow, free: Array, shape: Array) -> bool:
+    """Tell whether a negative mode would be negative in the branches alone, without any load.
+
+    It is then made of voltage across negative reactance, and has not crossed zero.
+    """
+    v = np.zeros(len(flow.island.nodes), complex)
+    v[free] = shape
+    ends = flow.island.ends
+    susceptance = flow.island.grid.y[flow.island.branches, 1].imag
+    return bool(susceptance @ np.abs(v[ends[:, 0]] - v[ends[:, 1]]) ** 2 < 0)

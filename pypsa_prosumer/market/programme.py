@@ -12,6 +12,7 @@ from scipy import sparse
 from pypsa_prosumer.component.fleet import Array
 
 TIMELESS = -1
+_COMMITTABLE = ("Generator", "Link", "Process")
 _COMMITMENT = ("status", "units_on")
 _TRANSITIONS = {"start_up": "com-transition-start-up", "shut_down": "com-transition-shut-down"}
 
@@ -77,8 +78,9 @@ class Programme:
 
         self.integer = np.isin(source.vtypes[order], ["B", "I"])
         # Starts and stops follow from the status, so they need not be whole by themselves.
-        self.integer &= ~self._named(tuple(_TRANSITIONS))
-        self.commitment = self.integer & self._named(_COMMITMENT)
+        self.integer &= ~self._named(_COMMITTABLE, tuple(_TRANSITIONS))
+        self.commitment = self.integer & self._named(_COMMITTABLE, _COMMITMENT)
+        self.flow = self._named(("Line", "Transformer"), ("s",))
 
         self.matrix = sparse.csr_array(source.A[:, order])
         self.matrix.sort_indices()
@@ -95,10 +97,10 @@ class Programme:
         self.x = np.zeros(len(order))
         self.y = np.zeros(len(count))
 
-    def _named(self, attrs: tuple[str, ...]) -> Array:
-        """Tell which columns are these attributes of PyPSA's committable components."""
+    def _named(self, components: tuple[str, ...], attrs: tuple[str, ...]) -> Array:
+        """Tell which columns are these attributes of these components."""
         found = np.zeros(len(self.column_of), bool)
-        for name in [f"{c}-{attr}" for c in ("Generator", "Link", "Process") for attr in attrs]:
+        for name in [f"{c}-{attr}" for c in components for attr in attrs]:
             if name in self.model.variables:
                 found[slice(*self.model.variables[name].range)] = True
         return found[self.labels]

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import highspy
 import linopy
 import numpy as np
+from scipy import sparse
 
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.highs import load_highs
@@ -57,7 +58,8 @@ class DirectHighs:
         self.highs = load_highs(
             w.cost, w.lower, w.upper, w.matrix, w.row_lower, w.row_upper, options
         )
-        self._window, self._integers = window, integers.astype(np.int32)
+        self._bounds, self._rows = (w.lower, w.upper), [(w.matrix, w.row_lower, w.row_upper)]
+        self._integers = integers.astype(np.int32)
         self._whole = np.zeros(len(integers), bool)
         self._time_limit = options.get("time_limit", np.inf)
 
@@ -68,15 +70,19 @@ class DirectHighs:
         basis.alien = basis.valid = True
         self.highs.setBasis(basis)
 
-    def has_basis(self) -> bool:
-        """Tell whether the last solve ended on a basis, as the simplex does."""
-        return bool(self.highs.getInfo().basis_validity)
+    def add_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> None:
+        """Add rows, and keep the basis."""
+        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        self.highs.addRows(len(lower), lower, upper, matrix.nnz, starts, columns, matrix.data)
+        self._rows.append((matrix, lower, upper))
 
-    def basis(self, x: Array) -> tuple[Array, Array]:
+    def basis(self, x: Array) -> tuple[Array, Array] | None:
         """Return the statuses of columns and rows after the last solve, whose solution is `x`."""
-        w = self._window  # `getBasis` would take ten times as long, to make Python objects
-        values = np.append(x, w.matrix @ x)
-        lower, upper = np.append(w.lower, w.row_lower), np.append(w.upper, w.row_upper)
+        if not self.highs.getInfo().basis_validity:
+            return None
+        # `getBasis` would take ten times as long, to make a Python object of each.
+        parts = [(x, *self._bounds), *((matrix @ x, *ends) for matrix, *ends in self._rows)]
+        values, lower, upper = (np.concatenate(part) for part in zip(*parts, strict=True))
         status = np.where(upper - values < values - lower, AT_UPPER, AT_LOWER)
         _, basic = self.highs.getBasicVariables()
         status[np.where(basic >= 0, basic, len(x) - 1 - basic)] = BASIC

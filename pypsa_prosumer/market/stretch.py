@@ -21,9 +21,10 @@ from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.market.basis import BasisMemory
 from pypsa_prosumer.market.commitment import commit
+from pypsa_prosumer.market.flows import Kirchhoff, WithoutFlows
 from pypsa_prosumer.market.programme import Programme, Window
 from pypsa_prosumer.market.rounding import Integers
-from pypsa_prosumer.market.solvers import DirectHighs, Solution, ThroughLinopy
+from pypsa_prosumer.market.solvers import DirectHighs, Solution, Solver, ThroughLinopy
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Stretch:
             self._free = free_to_settle(self._held)
             self._multipliers = {k: np.full(self._held.axes.shape, np.nan) for k in MULTIPLIERS}
         self._bases = BasisMemory(self.programme)
+        self._grid: Kirchhoff | None = None
         self._kept, self._cost = 0, 0.0
 
     def solve(self, start: int, kept: int, stop: int) -> tuple[Solution, float]:
@@ -64,7 +66,7 @@ class Stretch:
             programme.time[columns],
             programme.series[columns],
         )
-        found = self._commit(window, integers, kept, stop)
+        found = self._commit(window, integers, range(start, stop), kept)
         if not found:
             return found, np.nan
 
@@ -75,23 +77,30 @@ class Stretch:
         self._kept, self._cost = kept, self._cost + cost
         return found, cost
 
-    def _commit(self, window: Window, integers: Integers, kept: int, stop: int) -> Solution:
-        mode, options, wanted = (
-            self._settings.commitment,
-            self._settings.options,
-            integers.time < kept,
-        )
+    def _commit(self, window: Window, integers: Integers, span: range, kept: int) -> Solution:
+        mode, options = self._settings.commitment, self._settings.options
+        solver: Solver
         if not self._settings.direct:
-            return commit(
-                ThroughLinopy(self.programme, integers.columns, options), integers, mode, wanted
-            )
-        solver = DirectHighs(window, integers.columns, options)
-        linear = (integers.commitment & (mode != "integer")).all()
-        if linear and (guess := self._bases.guess(window, stop)):
+            solver = ThroughLinopy(self.programme, integers.columns, options)
+        elif (integers.commitment & (mode != "integer")).all():
+            return self._commit_by_simplex(window, integers, span, kept)
+        else:
+            solver = DirectHighs(window, integers.columns, options)
+        return commit(solver, integers, mode, integers.time < kept)
+
+    def _commit_by_simplex(
+        self, window: Window, integers: Integers, span: range, kept: int
+    ) -> Solution:
+        """Solve a window that needs no search, using what earlier windows have shown."""
+        given = window, integers.columns, self._settings.options
+        flows = self.programme.flow[window.columns]
+        self._grid = Kirchhoff.of(window, flows, len(span), self._grid)
+        solver = WithoutFlows(*given, flows, self._grid) if self._grid else DirectHighs(*given)
+        if guess := self._bases.guess(window, span.stop):
             solver.start_from(*guess)
-        found = commit(solver, integers, mode, wanted)
-        if linear and found and solver.has_basis():
-            self._bases.remember(window, stop, solver.basis(found.x))
+        found = commit(solver, integers, self._settings.commitment, integers.time < kept)
+        if found and (basis := solver.basis(found.x)):
+            self._bases.remember(window, span.stop, basis)
         return found
 
     def _restrict_aggregators(self, window: Window, start: int, stop: int) -> Fleet | None:

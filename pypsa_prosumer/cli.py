@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from pypsa_prosumer import networks, study
 from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.files import parse_read_options
 from pypsa_prosumer.study.settings import BEHAVIOURS, COMMITMENTS, SCENARIOS
 from pypsa_prosumer.study.workers import version
 
@@ -20,8 +21,8 @@ _SHOWN = {
     "status": "status",
     "cost": "cost",
     "peak_grid_demand_mw": "peak MW",
-    "margin_mw": "margin MW",
-    "min_eigenvalue": "eigenvalue",
+    "mean_margin_mw": "mean margin MW",
+    "mean_min_eigenvalue": "eigenvalue",
 }
 
 
@@ -140,8 +141,7 @@ def _shared_options(parser: argparse.ArgumentParser) -> None:
 
 def _for_python(options: dict[str, Any]) -> dict[str, Any]:
     rules = {key: options.pop(key) for key in ("commitment", "horizon", "overlap")}
-    if reading := options.pop("read_option"):
-        from pypsa_prosumer.files import parse_read_options
+    reading = options.pop("read_option")
     return options | {
         "dispatch": {key: value for key, value in rules.items() if value is not None},
         "read_options": reading and parse_read_options(reading),

@@ -61,7 +61,8 @@ def network_map(
     shown = values[values > 0].sort_values()
     if len(shown):
         points = ax.scatter(
-            *xy.loc[shown.index].to_numpy().T,
+            xy.loc[shown.index, "x"],
+            xy.loc[shown.index, "y"],
             s=320 * shown / shown.max(),
             c=shown,
             cmap="YlOrRd",

@@ -202,7 +202,10 @@ def _finish(ax: Axes, table: pd.DataFrame, unit: str) -> Axes:
     else:
         locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=False))
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+        labels = mdates.ConciseDateFormatter(locator, formats=formats, show_offset=False)
+        labels.zero_formats[2:4] = ["%d %b"] * 2
+        ax.xaxis.set_major_formatter(labels)
     ax.set_ylabel(unit)
     ax.margins(x=0)
     ax.legend(loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize="small")

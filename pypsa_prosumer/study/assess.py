@@ -15,10 +15,10 @@ from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Stability
-from pypsa_prosumer.study.tables import from_csv, to_csv, with_snapshots
+from pypsa_prosumer.study.summary import PARTICIPATION
+from pypsa_prosumer.study.tables import from_csv, labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
-_PARTICIPATION = "participation:"
 _SPREAD = 8
 _BRANCHES = ("line", "trafo", "impedance")
 
@@ -29,7 +29,7 @@ def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
 
     options = _options(settings)
     table = assess_stability(n, **options, participation=True, threads=1, progress=False)
-    return {name: to_csv(with_snapshots(table))}
+    return {name: to_csv(labelled(with_snapshots(table), n))}
 
 
 def _options(settings: Stability) -> dict[str, Any]:
@@ -40,9 +40,11 @@ def _options(settings: Stability) -> dict[str, Any]:
 def merge(blocks: Sequence[bytes]) -> Files:
     """Put the blocks' tables together, with the participation factors in a table of their own."""
     table = pd.concat([from_csv(data) for data in blocks], ignore_index=True)
-    factors = table.loc[:, table.columns.str.startswith(_PARTICIPATION)]
+    factors = table.loc[:, table.columns.str.startswith(PARTICIPATION)]
     return {
-        folder.PARTICIPATION: to_csv(table.filter(["period", "snapshot"]).join(factors.round(6))),
+        folder.PARTICIPATION: to_csv(
+            table.filter(["period", "snapshot", "synthetic"]).join(factors.round(6))
+        ),
         folder.STABILITY: to_csv(table.drop(columns=factors.columns)),
     }
 
@@ -74,6 +76,8 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
             del options["more_patterns"], options["ranking"]
             ax = plot.pv_curves(loadability(net, **options), ax=new_axes())
             ax.set_title(plot.series.literal(f"{n.name}, {snapshot}"), loc="left")
+            if n.meta.get("synthetic"):
+                plot.series.mark_synthetic(ax)
             files[folder.CURVES] = to_png(ax.figure)
         row = dict.fromkeys(("v_min_pu", "v_max_pu", "losses_mw", "deviation_pu"), np.nan)
         try:
@@ -88,4 +92,5 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
         except (pandapower.LoadflowNotConverged, SolveError):
             pass  # The row says so.
         rows.append({"converged": bool(net.converged)} | row)
-    return files | {folder.CROSS_CHECK: to_csv(with_snapshots(pd.DataFrame(rows, snapshots)))}
+    table = labelled(with_snapshots(pd.DataFrame(rows, snapshots)), n)
+    return files | {folder.CROSS_CHECK: to_csv(table)}

@@ -105,7 +105,7 @@ def cut(n: pypsa.Network, rows: Sequence[int], results: Results | None = None) -
     return part
 
 
-def mark_solved(n: pypsa.Network, cost: float) -> None:
+def mark_solved(n: pypsa.Network, cost: float | None) -> None:
     """Set what a solve of fixed capacities sets, beside its series."""
     n.calculate_dependent_values()
     for c in n.components:

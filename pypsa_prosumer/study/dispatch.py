@@ -27,7 +27,7 @@ from pypsa_prosumer.study.checkpoints import Results, mark_solved, to_netcdf
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Dispatch
 from pypsa_prosumer.study.summary import figure_days
-from pypsa_prosumer.study.tables import from_csv, to_csv, with_snapshots
+from pypsa_prosumer.study.tables import from_csv, labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
 NODAL_PRICE = "price:"
@@ -104,7 +104,8 @@ def _solve(n: pypsa.Network, rules: Dispatch, size: tuple[int, int], **span: Any
         warnings.simplefilter("always", UserWarning)
         windows = optimize_with_rolling_horizon(
             n,
-            *size,
+            horizon=size[0],
+            overlap=size[1],
             extra_functionality=partial(market_rules, rules=rules),
             commitment=rules.commitment,
             reuse_model=True,
@@ -166,9 +167,9 @@ def _run_files(n: pypsa.Network, windows: pd.DataFrame) -> Files:
     ax = plot.dispatch(balance.iloc[figure_days(balance.index)], ax=new_axes())
     ax.set_title(plot.series.literal(n.name), loc="left")
     return {
-        folder.WINDOWS: to_csv(windows),
+        folder.WINDOWS: to_csv(labelled(windows, n)),
         folder.BALANCE: to_csv(with_snapshots(balance)),
-        folder.CAPACITY: to_csv(_capacity(n)),
+        folder.CAPACITY: to_csv(labelled(_capacity(n), n)),
         folder.FIGURE: to_png(ax.figure),
         folder.NETWORK: to_netcdf(n),
     }
@@ -188,8 +189,7 @@ def _balance(n: pypsa.Network) -> pd.DataFrame:
         price=(price * weight).sum(axis=1) / weight.sum(axis=1),
         reserve_shortfall=buses.get("reserve_shortfall", table.iloc[:, :0]).sum(axis=1),
         hours=n.snapshot_weightings["generators"],
-        synthetic=bool(n.meta.get("synthetic")),
-    )
+    ).pipe(labelled, n)
 
 
 def _capacity(n: pypsa.Network) -> pd.DataFrame:

@@ -130,7 +130,7 @@ class Plan:
         except Exception:
             return []  # The dispatch fails, and says why.
         if obstacle := ac_obstacle(n):
-            note = partial(dict, {folder.NO_STABILITY: f"{obstacle}\n".encode()})
+            note: Task = partial(dict, {folder.NO_STABILITY: f"{obstacle}\n".encode()})
             return [Step(home, folder.NO_STABILITY, "stability", lambda: note, needs)]
 
         total = len(n.snapshots)

@@ -11,8 +11,9 @@ import pypsa
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.study import folder as files
+from pypsa_prosumer.study.caveats import caveats
 from pypsa_prosumer.study.report import render
-from pypsa_prosumer.study.summary import caveats, summarise
+from pypsa_prosumer.study.summary import summarise
 from pypsa_prosumer.study.tables import to_csv
 
 
@@ -67,8 +68,10 @@ class Study:
         return files.read_table(path).set_index("window")
 
     def stability(self, run: str | None = None) -> pd.DataFrame:
-        """Read a run's table of `assess_stability`."""
-        return files.read_table(self._home(run, files.STABILITY) / files.STABILITY)
+        """Read a run's table of `assess_stability`, with its participation factors."""
+        home = self._home(run, files.STABILITY)
+        factors = files.read_table(home / files.PARTICIPATION).drop(columns="synthetic")
+        return pd.concat([files.read_table(home / files.STABILITY), factors], axis=1)
 
     def write_summary(self) -> Path:
         """Write ``summary.csv`` from the results that are there, and return its path."""

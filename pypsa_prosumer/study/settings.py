@@ -143,7 +143,7 @@ def plan_runs(
     scenarios: Any, storage_hours: Any, behaviours: Any, import_slack_pu: Any
 ) -> list[Run]:
     """Every combination, less those that could not differ from another."""
-    given = {
+    given: dict[str, list[Any]] = {
         "scenarios": [_choice("scenario", str(s).upper(), SCENARIOS) for s in _listed(scenarios)],
         "storage_hours": [_number("storage_hours", h) for h in _listed(storage_hours)],
         "behaviours": [_choice("behaviour", b, BEHAVIOURS) for b in _listed(behaviours)],
@@ -153,8 +153,7 @@ def plan_runs(
         if not values:
             raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
     runs = []
-    combinations: Iterable[tuple[Any, ...]] = product(*given.values())
-    for scenario, hours, behaviour, slack in combinations:
+    for scenario, hours, behaviour, slack in product(*given.values()):
         if scenario in WITHOUT_PROSUMERS:
             runs.append(Run(scenario))
         else:

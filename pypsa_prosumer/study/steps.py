@@ -63,7 +63,7 @@ def carry_out(
     A failure ends its own run and no other. An error in writing ends them all. `on_result` is
     called after each step that is more than a checkpoint.
     """
-    superseded = set()
+    superseded: set[Step] = set()
     for step in steps:
         if step.path.exists():
             _tidy(step)

@@ -1,4 +1,4 @@
-"""A folder's results in brief: a row for each run, and the caveats."""
+"""A folder's results in brief: a row for each run."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pypsa_prosumer.plot.balance import SUPPLY
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.settings import Run
 
-_NOTICEABLE_MWH = 1e-3
+SUPPLIED, PARTICIPATION = "supply_mwh:", "participation:"
 
 
 def figure_days(snapshots: pd.Index) -> slice:
@@ -37,32 +37,36 @@ def summarise(out: Path, manifest: Mapping[str, Any]) -> pd.DataFrame:
     """A row for each run of the folder, by name."""
     rows = [_row(out / run.name, run, manifest["settings"]) for run in manifest["runs"]]
     table = pd.DataFrame(rows).set_index("run")
-    last = [column for column in table if column.startswith("supply_")]
+    last = [column for column in table if column.startswith(SUPPLIED)]
     return table[[*table.columns.drop([*last, "error"]), *last, "error"]]
 
 
 def _row(home: Path, run: Run, settings: Mapping[str, Any]) -> dict[str, Any]:
     error = folder.read_note(home / folder.ERROR)
-    dispatched = (home / folder.NETWORK).exists()
+    dispatched, assessed = ((home / name).exists() for name in (folder.NETWORK, folder.STABILITY))
+    complete = assessed or not settings["stability"] or (home / folder.NO_STABILITY).exists()
+    status = "unfinished" if not dispatched else "ok" if complete else "dispatched"
     row = {
         "run": run.name,
         **asdict(run),
         "synthetic": settings["synthetic"],
-        "status": "failed" if error else "ok" if dispatched else "unfinished",
+        "status": "failed" if error else status,
         "error": error or None,
     }
     if dispatched:
-        row |= _dispatch(home)
+        balance = folder.read_table(home / folder.BALANCE)
+        row |= _dispatch(balance, folder.read_table(home / folder.WINDOWS))
+        if assessed:
+            row |= _stability(home, balance["hours"].to_numpy(float))
     return row
 
 
-def _dispatch(home: Path) -> dict[str, Any]:
-    balance, windows = (folder.read_table(home / f) for f in (folder.BALANCE, folder.WINDOWS))
+def _dispatch(balance: pd.DataFrame, windows: pd.DataFrame) -> dict[str, Any]:
     hours, drawn = balance["hours"], balance["grid_demand"]
     energy = balance.select_dtypes("number").mul(hours, axis=0).sum()
     paid = (balance["price"] * drawn * hours).sum()
     return {
-        "hours": hours.sum(),
+        "hours": float(hours.sum()),
         "cost": windows["cost"].sum(),
         "mean_gap": windows["gap"].mean(),
         "max_gap": windows["gap"].max(),
@@ -77,13 +81,34 @@ def _dispatch(home: Path) -> dict[str, Any]:
         "load_shed_mwh": windows["load_shed"].sum(),
         "reserve_shortfall_mwh": windows["reserve_shortfall"].sum(),
         **{
-            f"supply_{column.removeprefix(SUPPLY)}_mwh": energy[column]
+            SUPPLIED + column.removeprefix(SUPPLY): energy[column]
             for column in balance
             if column.startswith(SUPPLY) and balance[column].any()
         },
     }
 
 
-def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> list[str]:
-    """What a reader of the results must know, a sentence or two each."""
-    return []
+def _stability(home: Path, hours: np.ndarray) -> dict[str, Any]:
+    table = folder.read_table(home / folder.STABILITY)
+
+    def mean(column: str) -> float:
+        known = table[column].notna().to_numpy()
+        return (
+            np.average(table[column][known], weights=hours[known]) if hours[known].any() else np.nan
+        )
+
+    factors = mean_participation(home)
+    return {
+        **{f"mean_{c}": mean(c) for c in table if c.partition(":")[0] == "margin_mw"},
+        "least_margin_mw": table["margin_mw"].min(),
+        "mean_min_eigenvalue": mean("min_eigenvalue"),
+        "weakest_buses": ", ".join(factors[factors > 0].nlargest(3).index),
+        "hours_without_solution": hours[~table["converged"].to_numpy()].sum(),
+        "hours_without_margin": hours[(table["margin_mw"] == 0).to_numpy()].sum(),
+    }
+
+
+def mean_participation(home: Path) -> pd.Series:
+    """Each bus's participation in the critical mode, over a run's snapshots that have one."""
+    table = folder.read_table(home / folder.PARTICIPATION).filter(regex=f"^{PARTICIPATION}")
+    return table.mean().fillna(0.0).rename(lambda name: name.removeprefix(PARTICIPATION))

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import pandas as pd
+import pypsa
 
 # A spreadsheet would run these as formulas. Earlier quotes count too, so that reading is exact.
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
@@ -44,6 +45,11 @@ def _quote(value: Any) -> Any:
 def _unquote(value: Any) -> Any:
     quoted = isinstance(value, str) and value.startswith("'") and _FORMULA.match(value)
     return value[1:] if quoted else value
+
+
+def labelled(table: pd.DataFrame, n: pypsa.Network) -> pd.DataFrame:
+    """Add the column that tells whether the network's traces are synthetic."""
+    return table.assign(synthetic=bool(n.meta.get("synthetic")))
 
 
 def with_snapshots(table: pd.DataFrame) -> pd.DataFrame:

@@ -262,6 +262,9 @@ def _injections(net: pandapowerNet, own_gens: pd.Index) -> pd.DataFrame:
             crossed = table["q_min"] > table["q_max"]
             _refuse(net, name, used & crossed, "has a min_q_mvar above its max_q_mvar.")
             _refuse(net, name, used & (table["weight"] < 0), "has a negative slack_weight.")
+            if name in ("gen", "sgen"):  # Stopped ones are listed too, with no unit running.
+                table.loc[~used, list(defaults)] = list((defaults | {"units": 0.0}).values())
+                used = np.ones(len(table), bool)
             tables.append(table[used])
     if "xward" in net._gen_order:  # Each has a voltage source at a node of its own.
         source = net._ppc["gen"][slice(*net._gen_order["xward"]), GEN_BUS].real.astype(int)

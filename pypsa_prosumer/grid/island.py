@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pypsa_prosumer.grid.kernel import arrays as a
 from pypsa_prosumer.grid.kernel.power_flow import solve
-from pypsa_prosumer.grid.points import Array, OperatingPoints, islands_of
+from pypsa_prosumer.grid.points import GENERATION, Array, OperatingPoints, islands_of
 from pypsa_prosumer.grid.sparsity import analyse
 
 
@@ -38,6 +38,11 @@ class Island:
         self.injections = np.flatnonzero(at >= 0)
         self.injection_place = at[self.injections]
         self._admittance = self._build_admittance(points.shift[0, self.branches])
+
+        self.is_generator = (points.injections["role"] == GENERATION).to_numpy()
+        kind = np.append(grid.elements["table"], "")[grid.element[self.branches]]
+        dead_end = (np.bincount(self.sparsity.row) == 2) & (grid.shunt[self.nodes] == 0)
+        self.terminals = dead_end & ~np.isin(np.arange(len(nodes)), self.ends[kind != "trafo"])
 
     def total(self, values: Array) -> Array:
         """Add up, at each of the island's nodes, a value that every injection has."""

@@ -30,10 +30,11 @@ def find_modes(flow: PowerFlow, wanted: int, *, expect_negative: bool = False) -
     widens until it meets one that has crossed zero.
     """
     nodes = len(flow.island.nodes)
-    free = np.flatnonzero(flow.state[:-1, a.MODE] != a.HOLDING)
+    idle = _idle_terminals(flow)
+    free = np.flatnonzero((flow.state[:-1, a.MODE] != a.HOLDING) & ~idle)
     if not len(free):
         return Modes(np.empty(0), np.empty((0, nodes)), np.empty(0))
-    entries, size = _jacobian(flow, free)
+    entries, size = _jacobian(flow, np.concatenate([free, np.flatnonzero(idle)]))
     count = wanted + _SPARE_MODES
     while True:
         dense = nodes <= DENSE_UP_TO or 2 * count + 1 >= len(free)
@@ -52,6 +53,19 @@ def find_modes(flow: PowerFlow, wanted: int, *, expect_negative: bool = False) -
     participation = np.zeros((len(kept), nodes))
     participation[:, free] = (left[kept] * right[:, kept].T).real
     return Modes(values.real[kept], participation, np.sort(values.real[apart]))
+
+
+def _idle_terminals(flow: PowerFlow) -> Array:
+    """Tell which nodes have only stopped generators, and only their step-up transformer.
+
+    In service that transformer would be switched out. Left in, its reactance would pass for the
+    weakest mode of the system, so these nodes are eliminated from J_R like the angles.
+    """
+    island, points, t = flow.island, flow.points, flow.t
+    busy = (points.p[t] != 0) | (points.q[t] != 0) | points.controls[t]
+    stopped = island.total(island.is_generator & (points.units[t] == 0)) > 0
+    loose = flow.state[:-1, a.MODE] != a.HOLDING
+    return island.terminals & stopped & loose & (island.total(busy) == 0)
 
 
 def _jacobian(flow: PowerFlow, free: Array) -> tuple[tuple[Array, tuple[Array, Array]], int]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pypsa_prosumer.bilevel.metrics import self_consumption
 from pypsa_prosumer.component import internals as _internals
+from pypsa_prosumer.component.native import to_native
 from pypsa_prosumer.component.split import split_loads
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market.angles import add_angle_limit
@@ -36,6 +37,7 @@ __all__ = [
     "spinning_reserve",
     "split_loads",
     "study",
+    "to_native",
     "to_pandapower",
 ]
 

@@ -8,7 +8,13 @@ from pypsa_prosumer.bilevel.lower_level import state_lower_level
 from pypsa_prosumer.bilevel.optimum import solve_lower_level
 from pypsa_prosumer.bilevel.rules import check_feasible
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.fleet import Array, Fleet, read_fleet
+from pypsa_prosumer.component.fleet import Array, Fleet, active_columns, read_fleet
+from pypsa_prosumer.component.solved import (
+    SOLVE_FIRST,
+    charge_carried_in,
+    read_schedule,
+    refuse_outdated,
+)
 from pypsa_prosumer.errors import InputError
 
 _COLUMNS = [
@@ -38,19 +44,20 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
     c = aggregators(n)
     if c.active_assets.empty:
         return pd.DataFrame(index=c.static.index[:0], columns=_COLUMNS, dtype=float)
-    names = c.static.index[c.static.index.get_level_values("name").isin(c.active_assets)]
+    names = active_columns(n)
     solved = c.dynamic["state_of_charge"].reindex(index=n.snapshots, columns=names).notna()
     if not solved.all(axis=1).any():
         raise InputError(
             f"{NAME} {solved.any().idxmin()!r} has no results. Solve the network first, with "
-            "n.optimize(extra_functionality=pypsa_prosumer.extra_functionality)."
+            f"{SOLVE_FIRST}."
         )
     positions = np.flatnonzero(solved.all(axis=1))
-    fleet = read_fleet(n, positions)
-    x = {
-        v: c.dynamic[v].iloc[positions][names].to_numpy()
-        for v in ("p_import", "p_export", "pv_curtailment", "p_dispatch")
-    }
+    fleet = read_fleet(n, positions, continued=False)
+    x = read_schedule(n, fleet)
+    refuse_outdated(fleet, x)
+    # A copy of later snapshots starts with the charge left by the earlier ones.
+    found, given = charge_carried_in(fleet, x) / fleet.kept[0], fleet.e_before[0]
+    fleet = fleet.starting_from(np.where(abs(found - given) > 1e-5 * fleet.e_max[0], found, given))
 
     def energy(power: Array) -> Array:
         return (fleet.hours * power).sum(axis=0)

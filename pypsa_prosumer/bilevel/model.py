@@ -19,11 +19,12 @@ from pypsa_prosumer.bilevel.lower_level import (
     scales,
     state_lower_level,
 )
-from pypsa_prosumer.bilevel.rules import check_feasible
+from pypsa_prosumer.bilevel.rules import check_feasible, greedy_schedule
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.arrays import Axes, static_column
 from pypsa_prosumer.component.balance import withdraw
+from pypsa_prosumer.component.checks import refuse_missing
 from pypsa_prosumer.component.fleet import Fleet, read_fleet
 from pypsa_prosumer.errors import InputError
 
@@ -57,7 +58,7 @@ def require_aggregators(n: pypsa.Network) -> None:
     """Refuse a model that leaves out active aggregators."""
     if not aggregators(n).static.empty:
         held = n.model.variables[f"{NAME}-p_import"].indexes["name"] if in_model(n) else []
-        _refuse_missing(aggregators(n).active_assets.difference(held))
+        refuse_missing(aggregators(n).active_assets.difference(held))
 
 
 def check_before_build(n: pypsa.Network, snapshots: Any, hook: internals.Hook | None) -> None:
@@ -66,19 +67,18 @@ def check_before_build(n: pypsa.Network, snapshots: Any, hook: internals.Hook | 
     if c.static.empty or c.active_assets.empty:
         return
     if hook is None:
-        _refuse_missing(c.active_assets)
+        refuse_missing(c.active_assets)
     fleet = read_fleet(n, internals.positions_of(n, snapshots))
+    if all(other.empty for other in n.components[["Generator", "StorageUnit", "Store"]]):
+        raise InputError(
+            f"{NAME} {c.active_assets[0]!r} has no grid to draw from, and PyPSA no cost to "
+            "minimise. Add a Generator with a marginal_cost."
+        )
     for rows in fleet.periods():
         check_feasible(state_lower_level(fleet.take(rows)))
-
-
-def _refuse_missing(missing: pd.Index) -> None:
-    if not missing.empty:
-        raise InputError(
-            f"{NAME} {missing[0]!r} is not in the model, and a solve would leave out its demand. "
-            "Pass extra_functionality=pypsa_prosumer.extra_functionality, or call "
-            "pypsa_prosumer.extra_functionality(n, snapshots) in your own hook."
-        )
+        greedy = fleet.behaviour[0] == "greedy"
+        if (greedy & (~fleet.curtailable[0] | fleet.e_min[rows].any(axis=0))).any():
+            greedy_schedule(state_lower_level(fleet.take(rows, greedy)))  # refuses what cannot be
 
 
 def define_aggregators(n: pypsa.Network, formulation: str) -> None:

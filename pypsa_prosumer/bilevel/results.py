@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 import pypsa
 
 from pypsa_prosumer.bilevel.big_m import optimising
@@ -20,7 +19,7 @@ from pypsa_prosumer.bilevel.model import BY_WINDOW, Embedded, embedded
 from pypsa_prosumer.bilevel.rules import settle
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.arrays import write_series
-from pypsa_prosumer.component.balance import shift_angles
+from pypsa_prosumer.component.balance import injection_by_bus, shift_angles
 from pypsa_prosumer.component.fleet import Array, Fleet
 
 
@@ -102,15 +101,11 @@ def _warn_of_burning(fleet: Fleet, x: Arrays) -> None:
 
 def add_to_buses(n: pypsa.Network) -> None:
     """Complete `buses_t.p` and `v_ang`, which PyPSA sums over a fixed list of components."""
-    c, buses = aggregators(n), n.c.buses
-    known = c.static["bus"].isin(buses.names)  # an inactive aggregator need not have a bus
-    p = c.dynamic["p"].reindex(columns=c.static.index[known]).fillna(0.0)
-    bus = c.static.loc[known, "bus"]
-    if n.has_scenarios:
-        bus = pd.MultiIndex.from_arrays([p.columns.get_level_values("scenario"), bus])
-    drawn = np.zeros((len(p), len(buses.static)))
-    np.add.at(drawn.T, buses.static.index.get_indexer(bus), p.to_numpy().T)
-    injection = pd.DataFrame(-drawn, n.snapshots, buses.static.index)
-    # PyPSA recomputes both tables at every snapshot, not only at the model's.
-    buses.dynamic["p"] = buses.dynamic["p"].reindex_like(injection).fillna(0.0) + injection
+    buses, injection = n.c.buses, injection_by_bus(n, NAME)
+    if n.has_scenarios:  # PyPSA leaves zeros here, and the aggregators alone would mislead
+        others = (n.controllable_one_port_components - {NAME}) | n.controllable_branch_components
+        rest = sum(injection_by_bus(n, c) for c in sorted(others))
+    else:  # PyPSA recomputes both tables at every snapshot, not only at the model's
+        rest = buses.dynamic["p"].reindex_like(injection).fillna(0.0)
+    buses.dynamic["p"] = rest + injection
     shift_angles(n, injection)

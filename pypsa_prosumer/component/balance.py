@@ -52,6 +52,20 @@ def _terms(axes: Axes, data: xr.Dataset, sign: int) -> list[Term]:
     return [(sign * coeffs[..., k], labels[..., k]) for k in range(labels.shape[-1])]
 
 
+def injection_by_bus(n: pypsa.Network, component: str) -> pd.DataFrame:
+    """Return the solved power that a component feeds into each bus."""
+    c, buses = n.c[component], n.c.buses.static.index
+    total = np.zeros((len(n.snapshots), len(buses)))
+    for port in [] if c.static.empty else c.ports:
+        p = c.dynamic[f"p{port}"].reindex(index=n.snapshots, columns=c.static.index).fillna(0.0)
+        bus = c.static[f"bus{port}"]
+        if n.has_scenarios:
+            bus = pd.MultiIndex.from_arrays([bus.index.get_level_values("scenario"), bus])
+        at = buses.get_indexer(bus)  # -1 for an unused port
+        np.add.at(total.T, at[at >= 0], (p * c.static.get("sign", -1)).to_numpy(float).T[at >= 0])
+    return pd.DataFrame(total, n.snapshots, buses)
+
+
 def shift_angles(n: pypsa.Network, injection: pd.DataFrame) -> None:
     """Add to `buses_t.v_ang` what further injections cause, a row for each snapshot."""
     if n.has_scenarios or "obj" not in n.c.sub_networks.static:
@@ -64,6 +78,6 @@ def shift_angles(n: pypsa.Network, injection: pd.DataFrame) -> None:
             # PyPSA's convention: angles with zero mean, and the slack takes any imbalance.
             z = np.linalg.pinv(sub.B.toarray())
             z -= z[buses.get_loc(sub.slack_bus)]
-            p = injection.reindex(columns=buses, fill_value=0.0).to_numpy()
+            p = injection.reindex(index=angles.index, columns=buses, fill_value=0.0).to_numpy()
             values[:, angles.columns.get_indexer(buses)] += p @ z
     n.c.buses.dynamic["v_ang"] = pd.DataFrame(values, angles.index, angles.columns)

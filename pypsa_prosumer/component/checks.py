@@ -55,6 +55,29 @@ def refuse_where(bad: Any, attr: str, values: Table, fault: str) -> None:
     raise InputError(f"{NAME} {names[place[-1]]!r}: {attr} is {shown}{when}, {fault}{more}")
 
 
+def refuse_missing(missing: pd.Index) -> None:
+    """Refuse a solve that would leave out the named aggregators."""
+    if not missing.empty:
+        raise InputError(
+            f"{NAME} {missing[0]!r} is not in the model, and a solve would leave out its demand. "
+            "Pass extra_functionality=pypsa_prosumer.extra_functionality, or call "
+            "pypsa_prosumer.extra_functionality(n, snapshots) in your own hook."
+        )
+
+
+def read_flags(static: pd.DataFrame, defaults: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with True or False in its boolean columns. To PyPSA, any text is True."""
+    meanings = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+    for attr in static.columns.intersection(defaults.index[defaults["type"] == "boolean"]):
+        given = static[attr]
+        if given.dtype != bool:
+            text = given.astype(object).where(given.notna(), "").astype(str).str.strip().str.lower()
+            flags = text.map(meanings | {"": defaults.at[attr, "default"]})
+            refuse_where(flags.isna(), attr, given, "but must be True or False.")
+            static = static.assign(**{attr: flags.astype(bool)})
+    return static
+
+
 def check_inputs(
     n: pypsa.Network, static: pd.DataFrame, snapshots: pd.Index, active: Any
 ) -> dict[str, Table]:
@@ -65,6 +88,7 @@ def check_inputs(
     """
     c = aggregators(n)
     _check_weightings(n.snapshot_weightings["stores"].loc[snapshots])
+    _check_unsupported(c, static)
     refuse_where(
         ~static["bus"].isin(n.c.buses.names),
         "bus",
@@ -80,15 +104,11 @@ def check_inputs(
     table: dict[str, Table] = {"behaviour": static["behaviour"]}
     for attr in ("pv_curtailable", "cyclic_state_of_charge"):
         table[attr] = static[attr]
-        refuse_where(~static[attr].isin([True, False]), attr, static[attr], "not True or False.")
+        bad = ~static[attr].isin([True, False])
+        refuse_where(bad, attr, static[attr], "but must be True or False.")
 
     for attr, (allowed, wanted) in _RULES.items():
         varying = c.defaults.at[attr, "varying"]
-        if not varying and attr in c.dynamic and not c.dynamic[attr].empty:
-            raise InputError(
-                f"{NAME} {c.dynamic[attr].columns[0]!r}: {attr} is a series, but it cannot vary "
-                "in time. Give one value for each aggregator."
-            )
         given = (
             n.get_switchable_as_dense(NAME, attr, snapshots)[static.index]
             if varying
@@ -100,6 +120,24 @@ def check_inputs(
 
     _check_combinations(table, active)
     return table
+
+
+def _check_unsupported(c: Any, static: pd.DataFrame) -> None:
+    """Refuse what `n.add` stores without complaint, but the model would not use."""
+    for attr in c.defaults.index[~c.defaults["varying"]]:
+        if attr in c.dynamic and not c.dynamic[attr].empty:
+            raise InputError(
+                f"{NAME} {c.dynamic[attr].columns[0]!r}: {attr} is a series, but it cannot vary "
+                "in time. Give one value for each aggregator."
+            )
+    for attr in static.filter(regex="_extendable$"):
+        refuse_where(
+            static[attr].isin([True]),
+            attr,
+            static[attr],
+            "but the operator does not choose what households buy, so sizes are inputs. Remove "
+            "it, and let the fleet grow by aggregators with a later build_year.",
+        )
 
 
 def _as_numbers(given: Table) -> Table:

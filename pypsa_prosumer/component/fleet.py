@@ -77,12 +77,14 @@ class Fleet:
         return power * gain / self.hours[t]
 
 
-def read_fleet(n: pypsa.Network, positions: Array) -> Fleet:
-    """Check and read the active aggregators at the given positions of `n.snapshots`."""
+def read_fleet(n: pypsa.Network, positions: Array, *, continued: bool = True) -> Fleet:
+    """Check and read the active aggregators at the given positions of `n.snapshots`.
+
+    If `continued`, batteries start from the result at the snapshot before, where there is one.
+    """
     c = aggregators(n)
-    snapshots = n.snapshots[positions]
-    static = c.static[c.static.index.get_level_values("name").isin(c.active_assets)]
-    names = static.index
+    snapshots, names = n.snapshots[positions], active_columns(n)
+    static = c.static.loc[names]
     active = c.get_activity_mask().iloc[positions][names].to_numpy(bool)
     hours = n.snapshot_weightings["stores"].iloc[positions]
     table = check_inputs(n, static, snapshots, active)
@@ -122,7 +124,13 @@ def read_fleet(n: pypsa.Network, positions: Array) -> Fleet:
         behaviour=read("behaviour", object),
         slack=read("import_slack_pu"),
     )
-    return _continue_from_results(n, fleet, positions[0])
+    return _continue_from_results(n, fleet, positions[0]) if continued else fleet
+
+
+def active_columns(n: pypsa.Network) -> pd.Index:
+    """Return the active aggregators, scenario by scenario as the model's arrays hold them."""
+    names = aggregators(n).active_assets
+    return pd.MultiIndex.from_product([n.scenarios, names]) if n.has_scenarios else names
 
 
 def _starts_period(snapshots: pd.Index) -> Array:

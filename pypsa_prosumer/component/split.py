@@ -13,6 +13,7 @@ from pypsa_prosumer.component.fleet import read_fleet
 from pypsa_prosumer.errors import InputError
 
 _INHERITED = ("bus", "active")
+_CARRIER = "prosumers"
 _SIZES = ("pv_p_nom", "battery_p_nom", "battery_e_nom", "export_p_nom", "state_of_charge_initial")
 
 
@@ -28,14 +29,16 @@ def split_loads(
 ) -> pd.Index:
     """Move a share of existing loads into new aggregators, one for each load.
 
-    Total demand stays the same. If anything is wrong, the network is left as it was.
+    Total demand stays the same at every snapshot: in investment periods outside an aggregator's
+    `build_year` and `lifetime`, its share stays on the load. If anything is wrong, the network is
+    left as it was.
 
     Parameters
     ----------
     n : pypsa.Network
         The network, changed in place.
     loads : str or list of str, optional
-        Names of the loads. By default all.
+        Names of the loads. By default all, if their buses have one carrier.
     share : float, or mapping from load to float
         Share of each load that moves, from 0 to 1.
     suffix : str
@@ -48,7 +51,8 @@ def split_loads(
         giving PV warns, because such demand (AEMO's operational demand) counts that PV twice.
     **attrs
         Attributes of the aggregators: one value for each, a mapping or Series by load, a Series
-        over the snapshots, or a DataFrame of snapshots by loads.
+        over the snapshots, or a DataFrame of snapshots by loads. `carrier` is `"prosumers"`
+        unless given.
 
     Returns
     -------
@@ -74,24 +78,28 @@ def split_loads(
     if not (taken := new.intersection(aggregators(n).names)).empty:
         raise InputError(f"{NAME} {taken[0]!r} exists already. Pass another suffix.")
 
-    def moved(attr: str) -> pd.DataFrame:
-        return n.get_switchable_as_dense("Load", attr)[names] * shares.astype(float)
-
-    demand = moved("p_set") * -c.static.loc[names, "sign"]
     given = {attr: c.static.loc[names, attr] for attr in _INHERITED}
-    given["demand"] = demand if names.isin(c.dynamic["p_set"].columns).any() else demand.iloc[0]
-    given |= _spread(totals or {}, attrs, n.snapshot_weightings["generators"] @ demand)
+    given["carrier"] = pd.Series(_CARRIER, names)
     given |= {attr: _attribute(n, attr, value, names) for attr, value in attrs.items()}
+    moving = _in_service(n, given, names) * shares.astype(float)
+
+    def moved(attr: str) -> pd.DataFrame:
+        return n.get_switchable_as_dense("Load", attr)[names] * moving * -c.static["sign"][names]
+
+    demand = moved("p_set")
+    varies = names.isin(c.dynamic["p_set"].columns).any() or _varies(moving).any()
+    given["demand"] = demand if varies else demand.iloc[0]
+    energy = demand.mul(n.snapshot_weightings["generators"], axis=0).sum() * given["active"]
+    given |= _spread(totals or {}, attrs, energy)
 
     # Reactive demand moves only if a power factor can stand for it; else it stays on the load.
-    reactive = moved("q_set") * -c.static.loc[names, "sign"]
+    reactive = moved("q_set")
     ratio = (reactive / demand.where(demand > 0)).mean().fillna(0.0)
     follows = np.isclose(reactive, demand * ratio).all(axis=0) & (ratio >= 0)
     given.setdefault("power_factor", np.cos(np.arctan(ratio.where(follows, 0.0))))
 
-    _add_checked(n, new, {k: v.set_axis(new, axis=v.ndim - 1) for k, v in given.items()})
-    _scale(c, "p_set", 1 - shares.astype(float))
-    _scale(c, "q_set", 1 - shares[follows | ("power_factor" in attrs)].astype(float))
+    given = {attr: value.set_axis(new, axis=value.ndim - 1) for attr, value in given.items()}
+    _try_out(n, new, given)
     if not demand_is_gross and "pv_p_nom" in given and given["pv_p_nom"].any():
         warnings.warn(
             "split_loads takes the loads as demand before rooftop PV. If they are already net of "
@@ -99,7 +107,31 @@ def split_loads(
             "loads first. Pass demand_is_gross=True if they are not.",
             stacklevel=2,
         )
+    if "carrier" not in attrs and _CARRIER not in n.c.carriers.names:
+        n.add("Carrier", _CARRIER, color="#d55e00")  # PyPSA's plots need a colour
+    n.add(NAME, new, **given)
+    _scale(n, "p_set", 1 - moving)
+    _scale(n, "q_set", 1 - moving.loc[:, follows | ("power_factor" in attrs)])
     return new
+
+
+def _in_service(n: pypsa.Network, given: dict[str, Any], names: pd.Index) -> pd.DataFrame:
+    """Tell at which snapshots each new aggregator is within its lifetime."""
+    if not n.has_periods:
+        if attrs := sorted({"build_year", "lifetime"} & given.keys()):
+            raise InputError(
+                f"{attrs[0]} needs investment periods, so that demand outside the lifetime can "
+                "stay on the loads. Call n.set_investment_periods before split_loads."
+            )
+        return pd.DataFrame(True, n.snapshots, names)
+    period = n.snapshots.get_level_values("period").to_numpy()[:, None]
+    start = given.get("build_year", pd.Series(0, names)).fillna(0).to_numpy(int)
+    years = given.get("lifetime", pd.Series(np.inf, names)).fillna(np.inf).to_numpy(float)
+    return pd.DataFrame((start <= period) & (period < start + years), n.snapshots, names)
+
+
+def _varies(table: pd.DataFrame) -> pd.Series:
+    return table.max() > table.min()
 
 
 def _chosen_loads(n: pypsa.Network, loads: Any) -> pd.Index:
@@ -115,6 +147,12 @@ def _chosen_loads(n: pypsa.Network, loads: Any) -> pd.Index:
         raise InputError(f"Load {names[names.duplicated()][0]!r} is twice in loads. Give it once.")
     if names.empty:
         raise InputError("There are no loads to split. Add loads first.")
+    carriers = n.c.loads.static["bus"].map(n.c.buses.static["carrier"]).dropna().unique()
+    if loads is None and len(carriers) > 1:
+        raise InputError(
+            f"The loads are at buses of several carriers ({', '.join(carriers)}). Pass the names "
+            "of the electric loads that have prosumers as loads."
+        )
     return names
 
 
@@ -131,10 +169,11 @@ def _by_load(value: Any, names: pd.Index, attr: str) -> pd.Series:
 
 def _attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> Any:
     defaults = aggregators(n).defaults
-    if attr not in defaults.index[defaults["status"] != "Output"] or attr in ("demand", "name"):
+    inputs = defaults.index[defaults["status"] != "Output"]
+    if attr not in inputs.drop(["name", "demand", "active"]):
         raise InputError(
             f"split_loads cannot set {attr!r}. Check the spelling against the inputs in "
-            "n.c.prosumer_aggregators.defaults; demand comes from the loads."
+            "n.c.prosumer_aggregators.defaults; demand and active come from the loads."
         )
     varying = defaults.at[attr, "varying"]
     if varying and isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
@@ -142,7 +181,9 @@ def _attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> Any:
             raise InputError(f"{attr} could be by snapshot or by load. Give it as a Series.")
         if len(value) == len(n.snapshots):
             value = pd.Series(value, n.snapshots)
-    if isinstance(value, pd.Series) and n.snapshots.isin(value.index).any():
+    if isinstance(value, Mapping) and any(isinstance(v, pd.Series) for v in value.values()):
+        value = pd.DataFrame(value)
+    if isinstance(value, pd.Series) and _is_over_time(n, value.index):
         value = pd.DataFrame(dict.fromkeys(names, value))
     if not isinstance(value, pd.DataFrame):
         return _by_load(value, names, attr)
@@ -150,7 +191,14 @@ def _attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> Any:
         raise InputError(f"{attr} cannot vary in time. Give one value for each load.")
     if not (missing := names.difference(value.columns)).empty:
         raise InputError(f"Load {missing[0]!r}: {attr} has no column for it. Add one.")
-    return value.reindex(index=n.snapshots, columns=names)
+    rows = n.snapshots if value.index.nlevels > 1 else n.snapshots.get_level_values(-1)
+    return value.reindex(index=rows, columns=names).set_axis(n.snapshots)
+
+
+def _is_over_time(n: pypsa.Network, index: pd.Index) -> bool:
+    """Tell snapshots, or the timesteps of investment periods, from names of loads."""
+    timesteps = n.snapshots.get_level_values(-1)
+    return index.nlevels > 1 or index.inferred_type != "string" or index[0] in timesteps
 
 
 def _spread(
@@ -167,18 +215,22 @@ def _spread(
     return {attr: total * energy / energy.sum() for attr, total in totals.items()}
 
 
-def _add_checked(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
-    """Try the aggregators in a bare network first, so that a mistake changes nothing."""
+def _try_out(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
+    """Check the aggregators in a bare network, so that a mistake changes nothing."""
     trial = pypsa.Network(ignore_standard_types=True)
     trial.set_snapshots(n.snapshots)
     trial.add("Bus", n.c.buses.names)
     trial.add(NAME, new, **given)
     if not aggregators(trial).active_assets.empty:
         read_fleet(trial, np.arange(len(n.snapshots)))
-    n.add(NAME, new, **given)
 
 
-def _scale(c: Any, attr: str, factor: pd.Series) -> None:
-    c.static.loc[factor.index, attr] *= factor
-    varying = c.dynamic[attr]
-    c.dynamic[attr] = varying * factor.reindex(varying.columns, fill_value=1.0)
+def _scale(n: pypsa.Network, attr: str, factor: pd.DataFrame) -> None:
+    """Scale an attribute of the loads, and keep it static where it can be."""
+    c, varies = n.c.loads, _varies(factor)
+    series = factor.columns[varies | factor.columns.isin(c.dynamic[attr].columns)]
+    scaled = n.get_switchable_as_dense("Load", attr)[series] * factor[series]
+    table = c.dynamic[attr].reindex(columns=c.dynamic[attr].columns.union(series, sort=False))
+    table[series] = scaled
+    c.dynamic[attr] = table
+    c.static.loc[factor.columns[~varies], attr] *= factor.iloc[0][~varies]

@@ -1,0 +1,124 @@
+"""Keep the aggregators whole through netCDF, CSV folders and Excel."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.component.aggregators import LIST_NAME, NAME, aggregators
+from pypsa_prosumer.component.internals.points import wrap
+from pypsa_prosumer.errors import InputError
+
+# PyPSA skips tables that it does not know, but it warns of a series for a bus that it does not
+# know. So files carry such a series, whose one column is named with what the warning should say.
+_MARK = "needs_pypsa_prosumer"
+_MESSAGE = f"The {NAME}s of this file were left out: import pypsa_prosumer, then read it again"
+
+# Excel allows 31 characters in the name of a sheet, which leaves 10 for the attribute.
+_SHORT = {
+    "pv_p_max_pu": "pv_max_pu",
+    "battery_p_max_pu": "bat_max_pu",
+    "battery_p_min_pu": "bat_min_pu",
+    "export_p_nom": "export_nom",
+    "import_tariff": "imp_tariff",
+    "export_tariff": "exp_tariff",
+    "pv_curtailment": "pv_curtail",
+    "state_of_charge": "soc",
+    "lambda_power": "lambda_p",
+    "lambda_energy": "lambda_e",
+    "mu_p_import_lower": "mu_imp_lo",
+    "mu_p_export_lower": "mu_exp_lo",
+    "mu_p_export_upper": "mu_exp_up",
+    "mu_pv_curtailment_lower": "mu_curt_lo",
+    "mu_pv_curtailment_upper": "mu_curt_up",
+    "mu_p_store_lower": "mu_sto_lo",
+    "mu_p_store_upper": "mu_sto_up",
+    "mu_p_dispatch_lower": "mu_dis_lo",
+    "mu_p_dispatch_upper": "mu_dis_up",
+    "mu_state_of_charge_lower": "mu_soc_lo",
+    "mu_state_of_charge_upper": "mu_soc_up",
+}
+_SHEETS = {
+    f"{LIST_NAME}-{a}": f"{LIST_NAME}-{b}" for pair in _SHORT.items() for a, b in (pair, pair[::-1])
+}
+
+
+def install() -> None:
+    """Wrap export and import."""
+    wrap("networks:Network._export_to_exporter", _export)
+    wrap("networks:Network._import_from_importer", _import)
+    wrap("network.io:_get_safe_excel_sheet_name", _sheet_name)
+
+
+def refuse_if_left_out(n: pypsa.Network) -> None:
+    """Refuse a network that lost its aggregators when it was read without the package."""
+    if _MARK in n.c.buses.dynamic:
+        raise InputError(
+            f"This network was read without its {NAME}s, so their demand is missing. Import "
+            "pypsa_prosumer first, then read the original file again. To go on without them, "
+            f"run del n.c.buses.dynamic[{_MARK!r}]."
+        )
+
+
+def _sheet_name(native: Callable[[str], str], sheet_name: str) -> str:
+    return _SHEETS.get(sheet_name) or native(sheet_name)
+
+
+def _export(native: Callable[..., Any], n: pypsa.Network, exporter: Any, *a: Any, **k: Any) -> None:
+    c, series = aggregators(n), n.c.buses.dynamic
+    if c.static.empty or _MARK in series:
+        _remove_earlier_export(exporter, c.dynamic)
+        native(n, exporter, *a, **k)
+        return
+    columns = pd.Index([_MESSAGE], dtype=object, name="name")
+    if n.has_scenarios:
+        columns = pd.MultiIndex.from_product([n.scenarios, columns])
+    static = c.static
+    series[_MARK], c.static = pd.DataFrame(0.0, n.snapshots, columns), _unshadowed(c)
+    try:
+        native(n, exporter, *a, **k)
+    finally:
+        del series[_MARK]
+        c.static = static
+
+
+def _unshadowed(c: Any) -> pd.DataFrame:
+    """Return the static table with the default wherever a series holds nothing else.
+
+    PyPSA does not write such a series, so the static value would take its place.
+    """
+    static = c.static.copy()
+    for attr, default in c.defaults.loc[
+        c.defaults["static"] & c.defaults["varying"], "default"
+    ].items():
+        values = c.dynamic[attr]
+        unwritten = (values.isna() if pd.isna(default) else values == default).all()
+        if unwritten.any():
+            static.loc[static.index.isin(values.columns[unwritten]), attr] = default
+    return static
+
+
+def _remove_earlier_export(exporter: Any, attrs: Any) -> None:
+    """Remove the aggregators of the network that was written to this folder or workbook before."""
+    if isinstance(exporter.path, Path) and (exporter.path / f"buses-{_MARK}.csv").is_file():
+        (exporter.path / f"{LIST_NAME}.csv").unlink(missing_ok=True)
+        for attr in attrs:
+            exporter.remove_series(LIST_NAME, attr)
+    exporter.remove_series("buses", _MARK)
+
+
+def _import(native: Callable[..., Any], n: pypsa.Network, importer: Any, *a: Any, **k: Any) -> Any:
+    get_series = importer.get_series
+
+    def without_mark(list_name: str) -> Any:
+        for attr, values in get_series(list_name):
+            if attr != _MARK or importer.get_static(LIST_NAME) is None:
+                yield attr, values
+
+    importer.get_series = without_mark
+    try:
+        return native(n, importer, *a, **k)
+    finally:
+        del importer.get_series

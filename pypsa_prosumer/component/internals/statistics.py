@@ -1,0 +1,73 @@
+"""Put the aggregators into `n.statistics`.
+
+Energy and money count at the meter, as for a load. Capacity, curtailment and capacity factor are
+those of a generator (the PV) and a storage unit (the batteries) under one carrier.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.component.internals.points import METRICS, STATISTICS, by_keyword, wrap
+
+
+def install() -> None:
+    """Wrap the metrics that the others are computed from."""
+    for metric in METRICS:
+        wrap(f"{STATISTICS}.{metric}.func", partial(_with_aggregators, metric))
+
+
+def _with_aggregators(
+    metric: str, native: Callable[..., Any], statistics: Any, *a: Any, **k: Any
+) -> Any:
+    """Run a metric on a copy of the accessor that asks `_own_values` about the aggregators."""
+    given, view, cls = by_keyword(native, a, k), copy(statistics), type(statistics)
+
+    def over_time(values: pd.DataFrame, *a: Any, **k: Any) -> Any:
+        # PyPSA has 0 at snapshots that were not solved; NaN would drop the whole sum.
+        return cls._aggregate_timeseries(view, values.fillna(0.0), *a, **k)
+
+    def values_of(func: Callable[..., Any], n: Any, c: str, port: str) -> Any:
+        if c != NAME:
+            return func(n, c, port)
+        view._aggregate_timeseries = over_time
+        try:
+            own = _own_values(metric, n, given, over_time)
+            return func(n, c, port) if own is None else own
+        finally:
+            del view._aggregate_timeseries
+
+    def over_components(func: Callable[..., Any], **options: Any) -> Any:
+        if given.get("storage"):
+            options["components"] = (*options["components"], NAME)
+        return cls._aggregate_components(view, partial(values_of, func), **options)
+
+    view._aggregate_components = over_components
+    return native(view, *a, **k)
+
+
+def _own_values(metric: str, n: Any, given: dict[str, Any], over_time: Callable[..., Any]) -> Any:
+    """Return a metric by aggregator, or None if PyPSA's rule for loads is the right one."""
+    if metric in ("installed_capacity", "optimal_capacity"):
+        static = n.c[NAME].static
+        size = static["pv_p_nom"] + static["battery_p_nom"]
+        size = static["battery_e_nom"] if given.get("storage") else size
+        if metric == "optimal_capacity":  # as `p_nom_opt`, which is 0 before a solve
+            solved = n.c[NAME].dynamic["p_import"].notna().any()
+            size = size.where(size.index.isin(solved.index[solved]), 0.0)
+        return size.rename(None)
+    if metric == "curtailment":
+        power, how = n.c[NAME].dynamic["pv_curtailment"], "sum"
+    elif metric == "capacity_factor":
+        series = n.c[NAME].dynamic
+        power, how = series["pv_p"] + (series["p_dispatch"] - series["p_store"]).abs(), "mean"
+    else:
+        return None
+    how = given.get("groupby_time", given.get("aggregate_time", how))
+    if power.empty:
+        return pd.Series([], dtype=float)
+    return over_time(power, n.snapshot_weightings.generators, agg=how)

@@ -6,10 +6,11 @@ import datetime as dt
 import io
 import re
 import sys
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -30,7 +31,8 @@ _MARKS = (  # UTF-32's mark starts with that of UTF-16.
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SAVE = "Save it as .csv or .xlsx."
 
 
@@ -65,12 +67,14 @@ def _check_size(path: Path, size: int) -> None:
         )
 
 
-def read_cells(path: Path, options: ReadOptions, likely_sheet: str = "") -> Cells:
+def read_cells(
+    path: Path, options: ReadOptions, likely_sheet: str, other_sheets: Collection[str] = ()
+) -> Cells:
     """Read delimited text or one sheet of a workbook, whatever the file's name says."""
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         with _workbook(path, data) as book:
-            name = _chosen_sheet(path, _filled_sheets(book), options.sheet, likely_sheet)
+            name = _chosen_sheet(path, book, options.sheet, likely_sheet, other_sheets)
             cells = Cells(f"{path}, sheet {name!r}", *_tidy(_sheet_rows(book[name])))
     else:
         text, guessed = _decode(path, data, options.encoding)
@@ -118,11 +122,19 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
                 f"{path} is not text in {encoding}. Save it as UTF-8, or set the read option "
                 "encoding to the one that it has."
             ) from error
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        # Only the bytes that are not UTF-8, since files get edited in two programs.
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path} is neither text nor an .xlsx workbook. {_SAVE}")
-    return text.rstrip("\x1a") if text.isascii() else _INVISIBLE.sub("", text), guessed
+    return _plain(text.rstrip("\x1a")), guessed
+
+
+def _plain(text: str) -> str:
+    """Make text that looks the same be the same."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -188,19 +200,29 @@ def _filled_sheets(book: Any) -> list[str]:
     ]
 
 
-def _chosen_sheet(path: Path, names: list[str], wanted: str | None, likely: str) -> str:
+def _chosen_sheet(
+    path: Path, book: Any, wanted: str | None, likely: str, others: Collection[str]
+) -> str:
+    """Return the sheet that is wanted, or has the likely name, or is the only table."""
+    names = _filled_sheets(book)
     if not names:
         raise InputError(f"{path} is empty. Give a table with a header and rows.")
     if found := Names(names).find(wanted or likely):
         return names[found[0]]
     if wanted:
         raise InputError(f"{path} has no sheet {wanted!r}. {suggestion(wanted, names)}")
-    if len(names) > 1:
+    tables = [
+        name
+        for name in names
+        if name not in others
+        and any(sum(map(bool, row)) > 1 for _, row in islice(_sheet_rows(book[name]), 200))
+    ]
+    if len(tables or names) > 1:
         raise InputError(
             f"{path} has the sheets {', '.join(map(repr, names))}. Set the read option sheet to "
             "the one to read."
         )
-    return names[0]
+    return (tables or names)[0]
 
 
 def _sheet_rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
@@ -221,7 +243,7 @@ def _cell_text(cell: Any) -> str:
         minutes = round(value.total_seconds() / 60)
         return f"{minutes // 60}:{minutes % 60:02}"
     if type(value) not in (int, float):
-        return _INVISIBLE.sub("", str(value))
+        return _plain(str(value))
     if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
         return f"{value * 100:.15g}e0%"
     text = repr(value).removesuffix(".0")

@@ -80,7 +80,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     if close := difflib.get_close_matches(key(str(name)), by_key, 1, cutoff=0.65):
         return f"Did you mean {quoted(by_key[close[0]])}?"
     listed = ", ".join(quoted(k) for k in list(by_key.values())[:12])
-    return f"Choose from {listed or 'nothing'}{', ...' if len(by_key) > 12 else ''}."
+    return f"Choose from {listed or 'nothing'}{' and others' if len(by_key) > 12 else ''}."
 
 
 def quoted(text: str) -> str:

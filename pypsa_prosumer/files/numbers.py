@@ -12,7 +12,7 @@ _NUMBER = re.compile(r"([+-]?)[$€£]?\s?([\d.,](?:[\d.,'’\s]*[\d.,])?)(e[+-]
 # One mark before three digits may be decimal or may group thousands.
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _DIGITS = {
-    decimal: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group}'’\s]\d{{3}})+)(?:[{decimal}](\d*))?")
+    decimal: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}'’\s])\d{{3}}(?:\2\d{{3}})*)(?:[{decimal}](\d*))?")
     for decimal, group in (".,", ",.")
 }
 _SHOWS_DECIMAL = {
@@ -60,5 +60,5 @@ def parse_number(text: str, decimal: Callable[[str], str | None]) -> tuple[float
         for mark in marks:
             if (parts := _DIGITS[mark].fullmatch(digits)) and any(parts.groups()):
                 whole = re.sub(r"\D", "", parts[1])
-                return float(f"{sign}{whole}.{parts[2] or ''}{exponent}"), unit or None
+                return float(f"{sign}{whole}.{parts[3] or ''}{exponent}"), unit or None
     raise ValueError("is not a number. Correct the cell.")

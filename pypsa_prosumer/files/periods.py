@@ -73,7 +73,7 @@ def read_periods(
             f"step is {minutes(step)}. Correct the time, or resample the file to one step.",
             rows[at + 1],
         )
-    at_end = _convention(table, stamps, rows, step) == "end"
+    at_end = _convention(table, stamps, rows, times, step) == "end"
     return Periods(times - step if at_end else times, step, rows, at_end)
 
 
@@ -121,24 +121,32 @@ def _on_clock(
     return times[~unclear].tz_convert(zone).tz_localize(None), rows[~unclear]
 
 
-def _convention(table: Table, stamps: Stamps, rows: Rows, step: pd.Timedelta) -> str:
+def _convention(
+    table: Table, stamps: Stamps, rows: Rows, times: pd.DatetimeIndex, step: pd.Timedelta
+) -> str:
     """Tell whether stamps mark the start or the end of their periods."""
     if table.options.stamps:
         return table.options.stamps
-    header, clock = key(stamps.header), stamps.clock[rows]
-    if _SAYS_START.search(header):
+    if _SAYS_START.search(key(stamps.header)):
         return "start"
-    if _SAYS_END.search(header):
+    if _SAYS_END.search(key(stamps.header)):
         return "end"
-    if found := stamped_at(clock, step):
-        if found == "end":
-            logger.info("%s: the stamps are taken as the end of each period.", table.source)
-        return found
-    since_midnight = clock[0] - clock[0].normalize()
-    off_step = step <= HOUR and since_midnight % step
-    if since_midnight == step or off_step or any(map(_AEMO_HEADER.match, table.headers)):
+
+    # The days may be whole on the file's clock, or on the one that it was converted from.
+    clocks = (stamps.clock[rows], times)
+    shapes = {stamped_at(clock, step) for clock in clocks} - {None}
+    if shapes == {"end"}:
+        logger.info("%s: the stamps are taken as the end of each period.", table.source)
+        return "end"
+    since_midnight = [clock[0] - clock[0].normalize() for clock in clocks]
+    doubtful = (
+        step in since_midnight
+        or (step <= HOUR and all(time % step for time in since_midnight))
+        or any(map(_AEMO_HEADER.match, table.headers))
+    )
+    if doubtful and shapes != {"start"}:
         raise table.error(
-            f"{clock[0]} may be the start or the end of the first period. Set the read option "
+            f"{clocks[0][0]} may be the start or the end of the first period. Set the read option "
             "stamps=start, or stamps=end as in AEMO's files.",
             rows[0],
         )

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ VARYING = tuple(INPUTS.index[INPUTS["type"] == "static or series"])
 
 _COLUMNS = {key(name): name for name in (*INPUTS.index, "load", "share", "pv_generator", "homes")}
 _ANY_ATTRIBUTE = {key(name): name for name in ATTRIBUTES.index}
-_NOTES = ("note", "notes", "comment", "comments", "description")
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _REFERENCE = re.compile(rf"(.+?\.(?:{'|'.join(s[1:] for s in SUFFIXES)}))\s*(?:#\s*(.*))?", re.I)
 
 
@@ -40,10 +40,8 @@ class ProsumerTable:
         self.path, self.read_options = path, read_options
         options = options_for(path, read_options)
         self._sheets = sheet_names(path)
-        others = [name for name in self._sheets if key(name) not in _ANY_ATTRIBUTE]
-        if len(others) == 1 and not options.sheet:
-            options = replace(options, sheet=others[0])
-        cells = read_cells(path, options, "prosumers")
+        series = [name for name in self._sheets if key(name) in _ANY_ATTRIBUTE]
+        cells = read_cells(path, options, "prosumers", series)
 
         known = [len({_known(cell) for cell in row} - {None}) for row in cells.rows[:50]]
         widest = max(range(len(known)), key=lambda row: len(cells.rows[row]))

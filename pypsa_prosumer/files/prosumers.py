@@ -1,7 +1,7 @@
 """Add the aggregators of a user's table to a network."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.split import _add_checked, split_loads
+from pypsa_prosumer.component.fleet import read_fleet
+from pypsa_prosumer.component.split import split_loads
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.files.labels import quoted
 from pypsa_prosumer.files.options import check_read_options
@@ -20,6 +21,7 @@ from pypsa_prosumer.files.prosumer_values import Series, SeriesReader, read_stat
 from pypsa_prosumer.files.table import Table
 
 _PER_HOME = INPUTS.index[INPUTS["unit"].isin(["MW", "MWh", "MVar"])]
+_ALWAYS = ["name", "bus", "load", "share", "active", "power_factor"]
 _LOAD_POWER = ("p_set", "q_set")
 
 
@@ -77,28 +79,24 @@ def add_prosumers(
         )
     given = _open(table, read_options)
     static = read_static(n, given)
-    static = static.reindex(columns=static.columns.union(["name", "bus", "load", "share"]))
+    static = static.reindex(columns=static.columns.union(_ALWAYS))
     static = static.astype(object).where(static.notna(), None)
     _place(n, given, static)
     series = SeriesReader(n, given, static).read()
     _pv_from_generators(n, given.table, static, series)
     empty = _empty_cells(given, static, series)
     _multiply(given, static, series)
-    loads = _take_from_loads(n, given.table, static, series)
+    left = _take_from_loads(n, given.table, static, series)
     names = _add(n, given.table, static, series)
+    for attr, values in left.items():
+        _set(n.c.loads, attr, values)
 
-    if loads is not None:
-        for attr in _LOAD_POWER:
-            n.c.loads.static.loc[loads.names, attr] = loads.static[attr]
-            n.c.loads.dynamic[attr][loads.dynamic[attr].columns] = loads.dynamic[attr]
-        pv = aggregators(n).static.loc[names[static["share"].notna()], "pv_p_nom"]
-        if pv.any() and not demand_is_gross:
-            warnings.warn(
-                f"{given.table.source}: share takes the loads as demand before rooftop PV. If they "
-                "are already net of it, as AEMO's operational demand is, that PV now counts twice: "
-                "add it back to the loads first.",
-                stacklevel=2,
-            )
+    pv = aggregators(n).static.loc[names[static["share"].notna()], "pv_p_nom"]
+    if pv.any() and not demand_is_gross:
+        given.table.warn(
+            "share takes the loads as demand before rooftop PV. If they are already net of it, as "
+            "AEMO's operational demand is, that PV now counts twice: add it back to the loads first."
+        )
     if empty:
         given.table.warn(f"empty cells take the default: {'; '.join(empty)}.")
     return names
@@ -209,53 +207,80 @@ def _multiply(given: ProsumerTable, static: pd.DataFrame, series: Series) -> Non
                 static.at[row, attr] *= homes
 
 
-def _take_from_loads(n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series) -> Any:
+def _bare(n: pypsa.Network) -> pypsa.Network:
+    """Return a network with the buses and snapshots of `n`, in which to try things out."""
+    bare = pypsa.Network(ignore_standard_types=True, snapshots=n.snapshots)
+    bare.add("Bus", n.c.buses.names)
+    return bare
+
+
+def _take_from_loads(
+    n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series
+) -> dict[str, pd.DataFrame]:
     """Give rows their share of demand, and return what is left of the loads. `n` stays as it is."""
     rows = static[static["share"].notna()]
     if rows.empty:
-        return None
-    shares = rows["share"].astype(float)
-    so_far = shares.groupby(rows["load"]).cumsum()
-    for row, load in rows["load"].items():
+        return {}
+    for row in rows.index:
         if _has(static, series, "demand", row):
             raise table.error("it has both share and demand. Keep one.", row)
-        if so_far[row] > 1 + 1e-9:
-            fault = f"the shares of the load {quoted(load)} add up to {so_far[row]:g}. Lower them."
-            raise table.error(fault, row)
-    total = shares.groupby(rows["load"]).sum().clip(upper=1)
 
-    trial = pypsa.Network(ignore_standard_types=True)
-    trial.set_snapshots(n.snapshots)
-    trial.add("Bus", n.c.buses.names)
-    loads = n.c.loads
-    trial.add(
-        "Load",
-        total.index,
-        **loads.static.loc[total.index, ["bus", "sign", "active", *_LOAD_POWER]],
-    )
-    for attr in _LOAD_POWER:
-        trial.c.loads.dynamic[attr] = loads.dynamic[attr].filter(total.index)
-    try:
-        split_loads(trial, share=total, suffix="")
-    except InputError as error:
-        raise table.error(f"share cannot take from that load. {error}") from error
+    # Rows may share a load, so each splits a copy of its own.
+    names, loads = pd.Index(list(rows["name"])), list(rows["load"])
+    before = {
+        attr: n.get_switchable_as_dense("Load", attr)[loads].set_axis(names, axis=1)
+        for attr in _LOAD_POWER
+    }
+    trial, copies = _bare(n), n.c.loads.static.loc[loads, ["bus", "sign", "active"]]
+    trial.add("Load", names, **copies.set_axis(names), **before)
+    years = {
+        attr: pd.Series([v if v is not None else default for v in rows[attr]], names)
+        for attr, default in (("build_year", 0), ("lifetime", np.inf))
+        if attr in rows and n.has_periods
+    }
+    with _naming_the_row(table, static):
+        split_loads(trial, names, share=pd.Series(list(rows["share"]), names), suffix="", **years)
 
     moved = aggregators(trial)
-    for attr in ("demand", "power_factor", "active"):
-        if attr not in static:
-            static[attr] = pd.Series([None] * len(static), dtype=object)
-    for row, load in rows["load"].items():
-        part = shares[row] / total[load] if total[load] else 0.0
-        if load in loads.dynamic["p_set"]:
-            series.setdefault("demand", {})[row] = moved.dynamic["demand"][load].to_numpy() * part
-        else:
-            static.at[row, "demand"] = (
-                part * trial.get_switchable_as_dense(NAME, "demand")[load].iloc[0]
-            )
+    demand = trial.get_switchable_as_dense(NAME, "demand")
+    for row, name in rows["name"].items():
+        series.setdefault("demand", {})[row] = demand[name].to_numpy()
         for attr in ("power_factor", "active"):
             if static.at[row, attr] is None:
-                static.at[row, attr] = moved.static.at[load, attr]
-    return trial.c.loads
+                static.at[row, attr] = moved.static.at[name, attr]
+
+    left = {}
+    for attr, whole in before.items():
+        taken = (whole - trial.get_switchable_as_dense("Load", attr)).set_axis(loads, axis=1)
+        taken = taken.T.groupby(level=0).sum().T
+        total = n.get_switchable_as_dense("Load", attr)[taken.columns]
+        if (over := (taken / total).max().loc[lambda share: share > 1 + 1e-9]).size:
+            load = over.index[0]
+            fault = f"the shares of the load {quoted(load)} add up to {over[load]:g}. Lower them."
+            raise table.error(fault, rows.index[rows["load"] == load][-1])
+        left[attr] = (total - taken).mask(taken.abs() > total.abs(), 0.0)
+    return left
+
+
+@contextmanager
+def _naming_the_row(table: Table, static: pd.DataFrame) -> Iterator[None]:
+    """Put the file and the row before an error about an aggregator."""
+    try:
+        yield
+    except InputError as error:
+        named = (row for row, name in static["name"].items() if f"{NAME} {name!r}" in str(error))
+        raise table.error(str(error), next(named, None)) from error
+
+
+def _set(c: Any, attr: str, values: pd.DataFrame) -> None:
+    """Set an attribute of some components: as a number where it is the same at all snapshots."""
+    varies = values.max() > values.min()
+    fixed = values.columns[~varies]
+    c.static.loc[fixed, attr] = values[fixed].iloc[0]
+    kept = c.dynamic[attr].drop(columns=fixed, errors="ignore")
+    kept = kept.reindex(columns=kept.columns.union(values.columns[varies], sort=False))
+    kept[values.columns[varies]] = values.loc[:, varies]
+    c.dynamic[attr] = kept.rename_axis(columns="name")
 
 
 def _add(n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series) -> pd.Index:
@@ -271,14 +296,13 @@ def _add(n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series) -
         for row, found in rows.items():
             array[:, row] = found
         dense[attr] = pd.DataFrame(array, n.snapshots, names)
-    try:
-        _add_checked(n, names, values | dense)
-    except InputError as error:
-        named = (row for row, name in enumerate(names) if f"{NAME} {name!r}" in str(error))
-        raise table.error(str(error), next(named, None)) from error
+    with _naming_the_row(table, static):
+        trial = _bare(n)
+        trial.add(NAME, names, **values | dense)
+        if not aggregators(trial).active_assets.empty:
+            read_fleet(trial, np.arange(len(n.snapshots)))
 
-    for attr, rows in series.items():  # What the table gives as a number stays a number.
-        fixed = names.delete(list(rows))
-        c.dynamic[attr] = c.dynamic[attr].drop(columns=fixed, errors="ignore")
-        c.static.loc[fixed, attr] = values[attr][fixed]
+    n.add(NAME, names, **values)
+    for attr, found in dense.items():
+        _set(c, attr, found)
     return names

@@ -27,9 +27,11 @@ def is_comment(row: list[str]) -> bool:
 
 
 def is_unit_row(row: list[str]) -> bool:
-    """Tell whether a row gives only the units of the columns, whatever its first cell says."""
-    units = [cell.strip("()[]").lower() for cell in row[1:] if cell.strip("-")]
-    return bool(units) and all(unit in UNITS for unit in units)
+    """Tell whether a row gives only the units of the columns."""
+    first, *others = (cell.strip("()[]-").lower() for cell in row)
+    if first not in ("", "unit", "units", "utc", "aest", *UNITS):
+        return False
+    return all(not unit or unit in UNITS for unit in others)
 
 
 class Table:

@@ -18,6 +18,7 @@ from pypsa_prosumer.study.assumptions import Overrides, load_assumptions
 from pypsa_prosumer.study.nem14_fleet import farm_table, station_table
 from pypsa_prosumer.study.nem14_grid import add_grid, published, svc_table
 from pypsa_prosumer.study.traces import NEM_TIME, Traces, load_traces
+from pypsa_prosumer.study.voltage_schedule import add_voltage_schedule
 
 _COLORS = {
     "AC": "#70787d",
@@ -103,10 +104,6 @@ def nem14(
     }
     if year.synthetic:
         n.name += " (synthetic traces)"
-    try:  # TEMPORARY
-        from pypsa_prosumer.study.voltage_schedule import add_voltage_schedule
-    except ModuleNotFoundError:
-        return n
     add_voltage_schedule(n, resolved)
     return n
 

@@ -6,14 +6,15 @@ import argparse
 import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from pypsa_prosumer import networks, study
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.files import parse_read_options
 from pypsa_prosumer.study.settings import BEHAVIOURS, COMMITMENTS, SCENARIOS
-from pypsa_prosumer.study.workers import version
+from pypsa_prosumer.study.workers import quiet, version
 
 _PROGRAM = "pypsa-prosumer"
 _RESUME = "Finished work is saved, and the same command resumes it."
@@ -36,11 +37,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments: dict[str, Any] = {}
     try:
         arguments = vars(_parser().parse_args(argv))
-        # Importing PyPSA or linopy may have set up logging already, at a chattier level.
-        logging.basicConfig(level=logging.WARNING, format="%(message)s", force=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # addressed to programmers
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        with _plain_messages():
             arguments.pop("command")(**arguments)
     except InputError as error:
         _say(f"error: {error}")
@@ -55,6 +52,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         _say(f"interrupted. {_after_stop(arguments)}")
         sys.exit(130)
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Show warnings and log messages as one line each, without the places in the code."""
+    logger, handler = logging.getLogger(__package__), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(f"{_PROGRAM}: %(message)s"))
+    handler.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    logger.propagate = False
+    try:
+        with quiet(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # addressed to programmers
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
 
 
 def _after_stop(arguments: dict[str, Any]) -> str:

@@ -51,6 +51,9 @@ def _by_run(values: pd.Series, unit: str) -> str:
 
 def _of_dispatch(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) -> Iterator[str]:
     rules = settings["dispatch"]
+    behind_meters = summary[["prosumer_import_mwh", "rooftop_pv_mwh"]]
+    if settings["network"] == OWN_NETWORK and not behind_meters.any(axis=None):
+        yield "The network has no prosumers. Add a table of them with --prosumers."
     shed, short = (
         summary.loc[summary[column] > _NOTICEABLE_MWH, column]
         for column in ("load_shed_mwh", "reserve_shortfall_mwh")

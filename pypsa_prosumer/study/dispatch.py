@@ -12,15 +12,17 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer import plot
+from pypsa_prosumer.bilevel.model import check_before_build
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
-from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market.angles import add_angle_limit
 from pypsa_prosumer.market.hook import extra_functionality
 from pypsa_prosumer.market.losses import add_losses
 from pypsa_prosumer.market.past import memory
 from pypsa_prosumer.market.reserve import add_spinning_reserve
 from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
+from pypsa_prosumer.market.windows import check_divisible
 from pypsa_prosumer.plot.balance import electric_buses
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.checkpoints import Results, mark_solved, to_netcdf
@@ -67,6 +69,22 @@ def lay_out_blocks(n: pypsa.Network, rules: Dispatch) -> list[Block]:
         Block(range(start, stop), range(max(start - memory(n), 0), min(stop + overlap, total)))
         for start, stop in zip(starts, [*starts[1:], total], strict=True)
     ]
+
+
+def check_inputs(n: pypsa.Network, rules: Dispatch) -> None:
+    """Refuse now what only a late block would, or none because each sees just a part."""
+    if window(n, rules)[0] < len(n.snapshots) and (obstacle := obstacle_to_windows(n)):
+        raise InputError(f"{obstacle}. Set the horizon to 0, which makes a single window.")
+    check_before_build(n, n.snapshots, extra_functionality)
+
+
+def obstacle_to_windows(n: pypsa.Network) -> str:
+    """What ties all snapshots together, if anything does."""
+    try:
+        check_divisible(n)
+    except InputError as error:
+        return str(error).partition(", and cannot")[0]
+    return ""
 
 
 def take_prices(n: pypsa.Network, prices: pd.DataFrame, rules: Dispatch) -> None:

@@ -59,7 +59,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
-        if version == FORMAT:
+        if not version > FORMAT:
             runs = [Run(**run) for run in manifest["runs"]]
             return {key: manifest[key] for key in ("format", "settings", "versions")} | {
                 "runs": runs
@@ -69,7 +69,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{path} is damaged, or is not a study's. Restore it, or use another folder."
         ) from error
     raise InputError(
-        f"{folder} has format {version}, and this release reads format {FORMAT}. "
+        f"{folder} has format {version}, and this release reads up to format {FORMAT}. "
         "Upgrade pypsa-prosumer."
     )
 

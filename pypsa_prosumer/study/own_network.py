@@ -15,8 +15,8 @@ import pypsa
 from pypsa_prosumer.component.internals import has_model
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.files import add_prosumers, check_read_options, input_files
-from pypsa_prosumer.market.windows import check_divisible
 from pypsa_prosumer.study.checkpoints import clear_results, input_hashes
+from pypsa_prosumer.study.dispatch import check_inputs, obstacle_to_windows
 from pypsa_prosumer.study.folder import Claim
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
@@ -80,9 +80,10 @@ def run_network(
     if prosumers is not None:
         add_prosumers(n, prosumers, read_options=options)
         inputs += input_files(prosumers, options)
-    if "horizon" not in chosen["dispatch"] and (obstacle := _obstacle_to_windows(n)):
+    if "horizon" not in chosen["dispatch"] and (obstacle := obstacle_to_windows(n)):
         logger.warning("Solving all snapshots in one window. %s.", obstacle)
         rules, _ = read_stages(chosen | {"dispatch": chosen["dispatch"] | {"horizon": 0}})
+    check_inputs(n, rules)
     recorded = {
         "network": OWN_NETWORK,
         "name": str(n.name),
@@ -130,11 +131,3 @@ def _read(path: Path) -> pypsa.Network:
             f"PyPSA cannot read {path} ({describe(error)}). Give a file written by "
             "n.export_to_netcdf or a folder written by n.export_to_csv_folder."
         ) from error
-
-
-def _obstacle_to_windows(n: pypsa.Network) -> str:
-    try:
-        check_divisible(n)
-    except InputError as error:
-        return str(error).partition(", and cannot")[0]
-    return ""

@@ -77,6 +77,7 @@ class Plan:
         n = self._build(run).copy()
         if run.behaviour == "price_taking":
             dispatch.take_prices(n, self._prices(run.without_batteries), self._rules)
+        dispatch.check_inputs(n, self._rules)
         n.meta = n.meta | {_HASHES: input_hashes(n)}
         return n
 

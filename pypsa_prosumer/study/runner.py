@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import logging
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from functools import cache
@@ -19,16 +20,20 @@ from pypsa_prosumer.study.nem14 import nem14
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
 from pypsa_prosumer.study.settings import (
+    OWN_NETWORK,
     SCENARIOS,
     Dispatch,
     Run,
     Stability,
     plan_runs,
+    read_toml,
     resolve,
     section,
 )
 from pypsa_prosumer.study.steps import carry_out, describe
 from pypsa_prosumer.study.workers import quiet, start_workers
+
+logger = logging.getLogger(__name__)
 
 _Path = str | PathLike[str]
 
@@ -105,8 +110,9 @@ def run_study(
     SolveError
         If a run failed. The others have been finished and reported: see `open_study`.
     """
+    inputs = [Path(path) for path in (settings, assumptions) if isinstance(path, str | PathLike)]
     if isinstance(assumptions, str | PathLike):
-        assumptions = load_assumptions(assumptions)
+        assumptions = read_toml(Path(assumptions))
     given = {
         "scenarios": scenarios,
         "storage_hours": storage_hours,
@@ -160,7 +166,7 @@ def run_study(
         "dispatch": asdict(rules),
         "stability": assessment and asdict(assessment) | {"assumptions": grid},
     }
-    inputs = [Path(path) for path in (settings, chosen["traces"]) if path is not None]
+    inputs += [] if chosen["traces"] is None else [Path(chosen["traces"])]
     return execute(
         Plan(Path(out), build, rules, assessment),
         folder.Claim(Path(out), recorded, runs, inputs, redo_stability),
@@ -213,13 +219,18 @@ def execute(
     claim.check()
     with quiet(), start_workers(workers, scheduler) as pool, claim.held():
         study = Study(claim.folder)
+        if study.settings["synthetic"]:
+            logger.warning("The traces are synthetic, not those of a real year.")
         steps = plan.steps(claim.runs, comparison)
         failures = carry_out(steps, pool, progress, study.write_summary)
         study.write_report()
     if failures:
-        what = " ".join(f"{home.name} failed: {describe(e)}" for home, e in failures.items())
         first = next(iter(failures.values()))
-        if len(claim.runs) == 1 and isinstance(first, InputError):
+        if claim.runs[0].scenario == OWN_NETWORK and isinstance(first, InputError | SolveError):
             raise first
-        raise SolveError(f"{what} Everything else is in {claim.folder}.") from first
+        what = " ".join(
+            f"{home.name} failed: {describe(error).rstrip('.')}."
+            for home, error in failures.items()
+        )
+        raise SolveError(f"{what} All else is in {claim.folder / folder.REPORT}.") from first
     return study

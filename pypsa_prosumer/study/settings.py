@@ -13,6 +13,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
+import linopy
+
 from pypsa_prosumer.errors import InputError
 
 SCENARIOS = ("BAU", "ZP", "LP", "MP", "HP")
@@ -38,6 +40,8 @@ class Run:
         # A run's name becomes a path, and a run may come from someone else's file.
         _choice("scenario", self.scenario, (*SCENARIOS, OWN_NETWORK))
         _choice("behaviour", self.behaviour, BEHAVIOURS)
+        _number("storage_hours", self.storage_hours or 0)
+        _number("import_slack_pu", self.import_slack_pu)
 
     @property
     def without_batteries(self) -> Run:
@@ -99,7 +103,11 @@ class Dispatch:
             )
         _choice("dispatch.commitment", self.commitment, COMMITMENTS)
         _choice("dispatch.losses", self.losses, LOSSES)
-        _typed("dispatch.solver_name", self.solver_name, str, "a name")
+        if self.solver_name != "highs" and self.solver_name not in linopy.available_solvers:
+            raise InputError(
+                f"dispatch.solver_name is {self.solver_name!r}. Choose one that is installed: "
+                f"{', '.join(linopy.available_solvers)}."
+            )
         _typed("dispatch.solver_options", self.solver_options, Mapping, "a table")
         if self.reserve_carriers is not None:
             object.__setattr__(self, "reserve_carriers", _listed(self.reserve_carriers))
@@ -146,7 +154,9 @@ def plan_runs(
     given: dict[str, list[Any]] = {
         "scenarios": [_choice("scenario", str(s).upper(), SCENARIOS) for s in _listed(scenarios)],
         "storage_hours": [_number("storage_hours", h) for h in _listed(storage_hours)],
-        "behaviours": [_choice("behaviour", b, BEHAVIOURS) for b in _listed(behaviours)],
+        "behaviours": [
+            _choice("behaviour", str(b).replace("-", "_"), BEHAVIOURS) for b in _listed(behaviours)
+        ],
         "import_slack_pu": [_number("import_slack_pu", s) for s in _listed(import_slack_pu)],
     }
     for name, values in given.items():
@@ -190,12 +200,17 @@ def resolve(
     file: str | PathLike[str] | None, defaults: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Lay the TOML file over the defaults, and the arguments that are not None over both."""
-    stored = {} if file is None else _read_toml(Path(file))
+    stored = {} if file is None else read_toml(Path(file))
     _known_keys(str(file), stored, defaults)
-    if file is not None and "traces" in stored:
-        _typed("traces", stored["traces"], str, "a folder's path")
-        stored["traces"] = Path(file).parent / Path(stored["traces"]).expanduser()
+    if file is not None:  # Paths in the file count from the file.
+        if "traces" in stored:
+            _typed("traces", stored["traces"], str, "a folder's path")
+            stored["traces"] = Path(file).parent / Path(stored["traces"]).expanduser()
+        if isinstance(stored.get("assumptions"), str):
+            stored["assumptions"] = read_toml(Path(file).parent / stored["assumptions"])
     arguments = {key: value for key, value in given.items() if value is not None}
+    if "stability" in arguments and stored.get("stability") is False:
+        del stored["stability"]
     return _overlay(_overlay(defaults, stored), arguments)
 
 
@@ -234,11 +249,12 @@ def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file, or say in one line why not."""
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
-        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from error
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
@@ -273,4 +289,4 @@ def _number(name: str, value: Any, below: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
         limit = "" if math.isinf(below) else f" and below {below:g}"
         raise InputError(f"{name} is {value!r}. Give a number of 0 or more{limit}.")
-    return float(value)
+    return abs(float(value))  # -0.0 would be another name

@@ -20,7 +20,8 @@ def to_csv(table: pd.DataFrame) -> bytes:
     safe = table.rename(columns=_quote)
     for column in safe.select_dtypes(exclude=["number", "bool", "datetime"]):
         safe[column] = safe[column].map(_quote)
-    return safe.to_csv(index=False, lineterminator="\n").encode()
+    # With this line ending, a name that holds either of its characters gets quoted.
+    return safe.to_csv(index=False, lineterminator="\r\n").encode()
 
 
 def from_csv(data: bytes) -> pd.DataFrame:

@@ -76,7 +76,8 @@ class _Processes(Workers):
         executor = loky.ProcessPoolExecutor(
             1, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
         )
-        self._slots[executor] = executor.submit(_execute, payload)
+        with _deaf_to_interrupts():
+            self._slots[executor] = executor.submit(_execute, payload)
         return self._slots[executor]
 
     def close(self) -> None:
@@ -160,7 +161,7 @@ def start_workers(count: int | None, scheduler: str | None) -> Iterator[Workers]
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hold back log messages that would come once for every block. The caveats sum them up."""
-    names = ("pypsa", "linopy", "pandapower", "pypsa_prosumer.market")
+    names = ("pypsa", "linopy", "pandapower", "pypsa_prosumer.market", f"{__package__}.traces")
     loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -183,6 +184,19 @@ def version(package: str) -> str:
 def _execute(payload: bytes) -> Files:
     with _ONE_AT_A_TIME, quiet():
         return pickle.loads(payload)()
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """A process that starts now inherits this, and so prints no traceback on an early Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _follow_parent(pid: int) -> None:

@@ -1,0 +1,125 @@
+"""Real processes: Ctrl-C, kill -9, and a Dask cluster on loopback that loses a worker."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+import psutil
+import pytest
+from two_towns import BLOCKS, two_towns
+
+from pypsa_prosumer.study import results, run_network
+
+pytestmark = [
+    pytest.mark.processes,
+    pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals"),
+]
+QUICK = {"dispatch": BLOCKS, "stability": False, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    """A network's file, and its results from a run in this process."""
+    home = tmp_path_factory.mktemp("processes")
+    two_towns().export_to_netcdf(home / "towns.nc")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(results, "render", lambda *_: "")
+        run_network(home / "towns.nc", home / "out", workers=1, **QUICK)
+        yield home / "towns.nc", outcome(home / "out")
+
+
+def outcome(folder):
+    return [(folder / name).read_bytes() for name in ("summary.csv", "network/balance.csv")]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+@contextmanager
+def python(*arguments, **options):
+    """Start Python in a process group of its own, and end that group afterwards."""
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, start_new_session=True, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def test_resuming_after_ctrl_c_and_kill_gives_the_same_results(undisturbed, tmp_path):
+    network, expected = undisturbed
+    out, settings = tmp_path / "out", tmp_path / "settings.toml"
+    settings.write_text("\n".join(f"dispatch.{k} = {json.dumps(v)}" for k, v in BLOCKS.items()))
+    # A shell ignores SIGINT in background jobs, and their children inherit that.
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from pypsa_prosumer.cli import main; main()"
+    )
+    command = ["-c", script, "run", network, "--out", out, "--settings", settings]
+    command += ["--no-stability", "--quiet", "--workers", 2]
+    first, second = (out / f"network/blocks/dispatch-00000{k}.npz" for k in (0, 4))
+
+    with python(*command, stderr=subprocess.PIPE) as process:
+        wait_for(first.exists)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        (line,) = process.communicate(timeout=60)[1].splitlines()
+    assert (process.returncode, second.exists()) == (130, False)
+    assert "the same command resumes" in line
+
+    saved = first.stat().st_mtime_ns
+    with python(*command) as process:
+        wait_for(second.exists)
+        children = psutil.Process(process.pid).children()
+        process.kill()
+        process.wait()
+        assert children
+        wait_for(lambda: not any(map(alive, children)))
+    assert first.stat().st_mtime_ns == saved
+    assert not (out / "network/network.nc").exists()
+
+    run_network(network, out, workers=1, **QUICK)
+    assert outcome(out) == expected
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(undisturbed, tmp_path):
+    from distributed import Client
+
+    network, expected = undisturbed
+    file = tmp_path / "scheduler.json"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--scheduler-file", file]
+    worker = ["-m", "dask", "worker", "--nthreads", 1, "--no-nanny", *local]
+    with (
+        python("-m", "dask", "scheduler", "--port", 0, *local, cwd=tmp_path),
+        python(*worker, "--name", "a", "--local-directory", tmp_path, cwd=tmp_path) as a,
+        python(*worker, "--name", "b", "--local-directory", tmp_path, cwd=tmp_path) as b,
+        Client(scheduler_file=str(file), set_as_default=False) as client,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        client.wait_for_workers(2, timeout=180)
+        info = client.scheduler_info()
+        processes = {address: {"a": a, "b": b}[w["name"]] for address, w in info["workers"].items()}
+        out = tmp_path / "out"
+        study = pool.submit(run_network, network, out, scheduler=info["address"], **QUICK)
+        (busy,) = wait_for(lambda: [w for w, tasks in client.processing().items() if tasks])
+        processes[busy].kill()
+        study.result(timeout=300)
+        assert len(client.nthreads()) == 1
+    assert outcome(out) == expected

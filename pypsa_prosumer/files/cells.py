@@ -23,6 +23,8 @@ from pypsa_prosumer.files.options import ReadOptions
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 MAX_BYTES = 250_000_000
+MAX_ROWS = 5_000_000
+MAX_CELLS = 50_000_000
 
 _MARKS = (  # UTF-32's mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,6 +35,7 @@ _MARKS = (  # UTF-32's mark starts with that of UTF-16.
 )
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_TRIM = "Keep only the period and the columns that you need."
 _SAVE = "Save it as .csv or .xlsx."
 
 
@@ -61,9 +64,15 @@ def read_bytes(path: Path) -> bytes:
 
 def _check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
+        raise InputError(f"{path} holds more than the limit of {MAX_BYTES / 1e6:g} MB. {_TRIM}")
+
+
+def check_shape(source: str, rows: int, cells: int) -> None:
+    """Refuse a table that is small as a file and would still fill the memory."""
+    if rows > MAX_ROWS or cells > MAX_CELLS:
         raise InputError(
-            f"{path} holds more than the limit of {MAX_BYTES / 1e6:g} MB. Keep only the period "
-            "and the columns that you need."
+            f"{source} holds more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
+            f"{_TRIM}"
         )
 
 
@@ -79,6 +88,7 @@ def read_cells(
     else:
         text, guessed = _decode(path, data, options.encoding)
         delimiter = _delimiter(text)
+        check_shape(str(path), max(text.count("\n"), text.count("\r")), text.count(delimiter))
         cells = Cells(str(path), *_tidy(_text_rows(path, text, delimiter)), delimiter, guessed)
     if not cells.rows:
         raise InputError(f"{cells.source} is empty. Give a table with a header and rows.")

@@ -12,7 +12,9 @@ _NUMBER = re.compile(r"([+-]?)[$€£]?\s?([\d.,](?:[\d.,'’\s]*[\d.,])?)(e[+-]
 # One mark before three digits may be decimal or may group thousands.
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _DIGITS = {
-    decimal: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}'’\s])\d{{3}}(?:\2\d{{3}})*)(?:[{decimal}](\d*))?")
+    decimal: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}([{group}'’\s])\d{{3}}(?:\2\d{{3}})*)(?:[{decimal}](\d*))?"
+    )
     for decimal, group in (".,", ",.")
 }
 _SHOWS_DECIMAL = {

@@ -107,7 +107,7 @@ def _on_clock(
     if unclear.any():
         at = int(unclear.argmax())
         if not table.options.fill_gaps:
-            fault = "never came" if pd.isna(times[at]) else "came twice, and has one row"
+            fault = "does not exist" if pd.isna(times[at]) else "has one row, but comes twice"
             raise table.error(
                 f"{clock[at]} {fault} in {own_zone}, as the clocks changed. Correct the rows, or "
                 "set the read option fill_gaps=2 to leave them out and interpolate.",

@@ -21,7 +21,7 @@ from pypsa_prosumer.files.prosumer_values import Series, SeriesReader, read_stat
 from pypsa_prosumer.files.table import Table
 
 _PER_HOME = INPUTS.index[INPUTS["unit"].isin(["MW", "MWh", "MVar"])]
-_ALWAYS = ["name", "bus", "load", "share", "active", "power_factor"]
+_ALWAYS = ["name", "bus", "load", "share", "demand", "active", "power_factor"]
 _LOAD_POWER = ("p_set", "q_set")
 
 
@@ -89,13 +89,13 @@ def add_prosumers(
     left = _take_from_loads(n, given.table, static, series)
     names = _add(n, given.table, static, series)
     for attr, values in left.items():
-        _set(n.c.loads, attr, values)
+        _set(n.c.loads, attr, values, n.c.loads.dynamic[attr].columns)
 
     pv = aggregators(n).static.loc[names[static["share"].notna()], "pv_p_nom"]
     if pv.any() and not demand_is_gross:
         given.table.warn(
             "share takes the loads as demand before rooftop PV. If they are already net of it, as "
-            "AEMO's operational demand is, that PV now counts twice: add it back to the loads first."
+            "AEMO's operational demand is, that PV now counts twice: add it back to them first."
         )
     if empty:
         given.table.warn(f"empty cells take the default: {'; '.join(empty)}.")
@@ -244,7 +244,10 @@ def _take_from_loads(
     moved = aggregators(trial)
     demand = trial.get_switchable_as_dense(NAME, "demand")
     for row, name in rows["name"].items():
-        series.setdefault("demand", {})[row] = demand[name].to_numpy()
+        if rows.at[row, "load"] in n.c.loads.dynamic["p_set"] or demand[name].nunique() > 1:
+            series.setdefault("demand", {})[row] = demand[name].to_numpy()
+        else:
+            static.at[row, "demand"] = demand[name].iloc[0]
         for attr in ("power_factor", "active"):
             if static.at[row, attr] is None:
                 static.at[row, attr] = moved.static.at[name, attr]
@@ -272,9 +275,9 @@ def _naming_the_row(table: Table, static: pd.DataFrame) -> Iterator[None]:
         raise table.error(str(error), next(named, None)) from error
 
 
-def _set(c: Any, attr: str, values: pd.DataFrame) -> None:
-    """Set an attribute of some components: as a number where it is the same at all snapshots."""
-    varies = values.max() > values.min()
+def _set(c: Any, attr: str, values: pd.DataFrame, as_series: pd.Index) -> None:
+    """Set an attribute: as a number where it is constant, unless it is wanted `as_series`."""
+    varies = (values.max() > values.min()) | values.columns.isin(as_series)
     fixed = values.columns[~varies]
     c.static.loc[fixed, attr] = values[fixed].iloc[0]
     kept = c.dynamic[attr].drop(columns=fixed, errors="ignore")
@@ -302,7 +305,11 @@ def _add(n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series) -
         if not aggregators(trial).active_assets.empty:
             read_fleet(trial, np.arange(len(n.snapshots)))
 
+    if "carrier" not in values:  # as in split_loads: PyPSA's plots need a carrier with a colour
+        values["carrier"] = pd.Series("prosumers", names)
+        if "prosumers" not in n.c.carriers.names:
+            n.add("Carrier", "prosumers", color="#d55e00")
     n.add(NAME, names, **values)
     for attr, found in dense.items():
-        _set(c, attr, found)
+        _set(c, attr, found, names[list(series[attr])])
     return names

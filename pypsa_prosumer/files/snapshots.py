@@ -36,10 +36,12 @@ def on_snapshots(n: pypsa.Network, file: SeriesFile, source: Source, quantity: Q
 
     lengths = pd.to_timedelta(np.round(hours * 3600), unit="s")
     marks = options.network_stamps or stamped_at(times, lengths[0])
-    if not marks and file.periods(source).stamped_at_end:
+    at_end = file.periods(source).stamped_at_end
+    if not options.network_stamps and marks == (None if at_end else "end"):
         raise table.error(
-            "its stamps mark the end of each period, and the network's snapshots may mark either. "
-            "Set the read option network_stamps=start or network_stamps=end."
+            f"its stamps mark the {'end' if at_end else 'start'} of each period, and the network's "
+            "snapshots may mark either. Set the read option network_stamps=start or "
+            "network_stamps=end."
         )
     return file.means(source, quantity, times - lengths if marks == "end" else times, hours)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.files.cells import Cells
+from pypsa_prosumer.files.cells import Cells, check_shape
 from pypsa_prosumer.files.labels import UNITS, quoted, split_unit
 from pypsa_prosumer.files.numbers import decimal_marks, parse_number
 from pypsa_prosumer.files.options import ReadOptions
@@ -56,6 +56,7 @@ class Table:
         self.units = [split_unit(header)[1] for header in self.headers]
         if not body:
             raise InputError(f"{self.source} has a header and no rows. Add the rows.")
+        check_shape(self.source, len(body), len(body) * len(names))
         self.lines = [line for _, line in body]
         self._cells = np.full((len(body), len(names)), "", object)
         for place, (row, _) in enumerate(body):

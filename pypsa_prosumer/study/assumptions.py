@@ -1,8 +1,6 @@
 """The assumptions behind `nem14`: its data folder, the defaults and a user's overrides."""
 
-import difflib
 import math
-import tomllib
 from collections.abc import Callable, Mapping
 from numbers import Real
 from os import PathLike
@@ -13,6 +11,8 @@ import numpy as np
 
 from pypsa_prosumer.component.aggregators import BEHAVIOURS
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.files.labels import suggestion
+from pypsa_prosumer.study.settings import read_toml
 
 Overrides = Mapping[str, Any] | str | PathLike[str] | None
 
@@ -60,23 +60,14 @@ def load_assumptions(overrides: Overrides = None) -> dict[str, Any]:
     >>> load_assumptions({"network": {"reinforcement": 2}})["network"]["reinforcement"]
     2
     """
-    defaults = _read_toml(data_folder() / "assumptions.toml")
+    defaults = read_toml(data_folder() / "assumptions.toml")
     if isinstance(overrides, str | PathLike):
-        overrides = _read_toml(Path(overrides))
+        overrides = read_toml(Path(overrides))
     resolved = _overlay(defaults, {} if overrides is None else overrides, ())
     _check_choice("prosumers.behaviour", resolved["prosumers"]["behaviour"], BEHAVIOURS)
     for name, station in resolved["stations"].items():
         _check_choice(f"stations.{name}.carrier", station["carrier"], tuple(resolved["carriers"]))
     return resolved
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the assumptions in {path}: {error.strerror}.") from error
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct the file.") from error
 
 
 def _overlay(default: Any, given: Any, path: tuple[str, ...]) -> Any:
@@ -110,8 +101,7 @@ def _overlay_table(default: dict[str, Any], given: Any, path: tuple[str, ...]) -
             merged[key] = _overlay(model, value, (*path, key))
             _require(len(value) == len(model), value, (*path, key), f"all of {list(model)}")
         else:
-            close = difflib.get_close_matches(key, default, 1)
-            remedy = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(default)}."
+            remedy = suggestion(key, default)
             raise InputError(f"Unknown assumption {'.'.join((*path, key))!r}. {remedy}")
     return merged
 

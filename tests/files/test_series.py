@@ -174,6 +174,7 @@ def test_per_cent_must_say_so(read):
     [
         (CLEAN.rename(columns={"NSW": "NSWW"}), "no column 'NSW'.*Did you mean 'NSWW'"),
         (CLEAN.set_axis(["nsw", "NSW1"], axis=1), "'nsw' and 'NSW1' both stand for 'NSW'"),
+        (TEXT + "Jan 2010,5,6", "row 50, column 'time': 'Jan 2010' is not a date"),
         (TEXT + "Total,5,6", "row 50, column 'time': 'Total' is not a date"),
         (TEXT.replace("01-13 05", "02-30 05"), "row 31, .* is no possible time"),
         (TEXT.replace("13 05:00", "13 05:10"), "row 31: .* 70 minutes after"),

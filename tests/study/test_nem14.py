@@ -8,7 +8,6 @@ import pandas as pd
 import pypsa
 import pytest
 
-import pypsa_prosumer as pro
 from pypsa_prosumer import InputError
 from pypsa_prosumer.networks import load_assumptions, nem14
 from pypsa_prosumer.study.assumptions import data_folder
@@ -88,9 +87,10 @@ def test_period_is_a_slice_of_a_longer_one_with_the_same_sizes():
 def test_business_as_usual_sheds_nothing_at_the_peak():
     peak = synthetic_year(2010)["demand"].sum(axis=1).idxmax()
     n = nem14("BAU", start=peak, days=1 / 24)
-    stations = n.c.generators.static
-    stations.loc[stations["committable"], ["up_time_before", "down_time_before"]] = [24, 0]
-    assert n.optimize(extra_functionality=pro.extra_functionality) == ("ok", "optimal")
+    generators = n.c.generators.static
+    generators[["committable", "p_min_pu"]] = [False, 0.0]
+    generators[list(generators.filter(like="ramp_limit"))] = np.nan
+    assert n.optimize() == ("ok", "optimal")
     assert n.c.generators.dynamic["p"].filter(like="load shedding").to_numpy().max() < 1e-6
 
 

@@ -17,6 +17,7 @@ from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
 
 if TYPE_CHECKING:
     from pypsa_prosumer import networks, plot, study
+    from pypsa_prosumer.files import add_prosumers
     from pypsa_prosumer.grid import to_pandapower
     from pypsa_prosumer.stability import assess_stability, loadability, modal_analysis
 
@@ -25,6 +26,7 @@ __all__ = [
     "SolveError",
     "add_angle_limit",
     "add_losses",
+    "add_prosumers",
     "add_spinning_reserve",
     "assess_stability",
     "extra_functionality",
@@ -47,6 +49,7 @@ _internals.wrap_optimize(_Steps())
 # These pull in numba, pandapower or Dask, so they load on first use.
 _LAZY_MODULES = ("networks", "plot", "study")
 _LAZY_NAMES = {
+    "add_prosumers": "files",
     "to_pandapower": "grid",
     "assess_stability": "stability",
     "loadability": "stability",

@@ -103,13 +103,18 @@ def check_level(n, level, initial, standing_loss, gain, highest):
 
 
 def check_storage(n):
+    def initial(level):  # PyPSA spares the initial level its standing loss
+        return level / (1 - s.standing_loss) ** n.snapshot_weightings.stores.iloc[0]
+
     s, t = n.storage_units, n.storage_units_t
     gain = t.p_store * s.efficiency_store - t.p_dispatch / s.efficiency_dispatch
     energy = s.p_nom * s.max_hours
-    check_level(n, t.state_of_charge, s.state_of_charge_initial, s.standing_loss, gain, energy)
+    check_level(
+        n, t.state_of_charge, initial(s.state_of_charge_initial), s.standing_loss, gain, energy
+    )
     same(t.p, t.p_dispatch - t.p_store)
     s, t = n.stores, n.stores_t
-    check_level(n, t.e, s.e_initial, s.standing_loss, -t.p, s.e_nom)
+    check_level(n, t.e, initial(s.e_initial), s.standing_loss, -t.p, s.e_nom)
 
 
 def check_homes(n):

@@ -1,5 +1,6 @@
 """Small networks that several test modules share."""
 
+import pandas as pd
 import pypsa
 
 import pypsa_prosumer as pro
@@ -49,4 +50,7 @@ def inputs_of(n):
 def assert_same_inputs(n, before):
     after = inputs_of(n)
     assert after.keys() == before.keys()
-    assert [key for key in before if not before[key].equals(after[key])] == []
+    for key in before:
+        pd.testing.assert_frame_equal(
+            after[key], before[key], check_exact=True, check_column_type=False, obj=str(key)
+        )

@@ -121,14 +121,15 @@ def _check_inputs(n: pypsa.Network, spans: list[Span], whole: range, hook: Any) 
     if (first.start, first.stop) != (whole.start, whole.stop) or len(spans) > 1:
         check_divisible(n)
     check_before_build(n, n.snapshots[first.start : first.stop], hook)
+    solved = [n.c.buses.dynamic["p"]]
     if not aggregators(n).active_assets.empty:
         read_fleet(n, np.arange(first.start, spans[-1].stop))
-        solved = aggregators(n).dynamic["state_of_charge"]
-        if first.start > whole.start and solved.iloc[first.start - 1].isna().all():
-            raise InputError(
-                f"The aggregators have no results at snapshot {n.snapshots[first.start - 1]}, from "
-                "which this solve continues. Solve the earlier snapshots first, or leave out `start`."
-            )
+        solved.append(aggregators(n).dynamic["state_of_charge"])
+    if first.start > whole.start and any(t.iloc[first.start - 1].isna().all() for t in solved):
+        raise InputError(
+            f"The network has no results at snapshot {n.snapshots[first.start - 1]}, from which "
+            "this solve continues. Solve the earlier snapshots first, or leave out `start`."
+        )
     read_units(n)
     n.consistency_check(strict=["unknown_buses"])
 

@@ -18,6 +18,7 @@ from pypsa_prosumer.bilevel.model import (
 )
 from pypsa_prosumer.bilevel.results import free_to_settle, settled
 from pypsa_prosumer.component import internals
+from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.market.basis import BasisMemory
 from pypsa_prosumer.market.commitment import commit
@@ -146,7 +147,7 @@ class Stretch:
         before = {c.name: dict(c.dynamic) for c in n.components}
         for c in n.components:  # PyPSA is quick to fill an empty table, and slow to merge
             for attr in c.defaults.index[c.defaults["status"].str.startswith("Output")]:
-                if attr in c.dynamic:
+                if attr in c.dynamic and c.name != NAME:  # the batteries continue from theirs
                     c.dynamic[attr] = c.dynamic[attr].iloc[:, :0]
         blank = {c.name: dict(c.dynamic) for c in n.components}
         try:
@@ -159,12 +160,18 @@ class Stretch:
                 for attr, new in list(c.dynamic.items()):
                     old = before.get(c.name, {}).get(attr)
                     untouched = new is blank.get(c.name, {}).get(attr)
-                    c.dynamic[attr] = old if untouched else _merged(old, new, rows)
+                    # Unsolved snapshots get 0, as from PyPSA, whose statistics would drop a column
+                    # with a gap. The gaps in `buses_t.p` tell which snapshots those are.
+                    own = c.name == NAME or (c.name, attr) == ("Bus", "p")
+                    fill = np.nan if own or attr not in c.defaults.index else 0.0
+                    c.dynamic[attr] = old if untouched else _merged(n, old, new, rows, fill)
 
 
-def _merged(old: pd.DataFrame | None, new: pd.DataFrame, rows: Any) -> pd.DataFrame:
-    values = np.full(new.shape, np.nan)
+def _merged(
+    n: pypsa.Network, old: pd.DataFrame | None, new: pd.DataFrame, rows: Any, fill: float
+) -> pd.DataFrame:
+    values = np.full((len(n.snapshots), new.shape[1]), fill)
     if old is not None and not old.empty:
-        values[:] = old.reindex(columns=new.columns)
-    values[rows] = new.iloc[rows]
-    return pd.DataFrame(values, new.index, new.columns)
+        values[:] = old.reindex(index=n.snapshots, columns=new.columns, fill_value=fill)
+    values[rows] = new.reindex(n.snapshots[rows])
+    return pd.DataFrame(values, n.snapshots, new.columns)

@@ -159,7 +159,8 @@ def test_every_way_to_call_the_hook():
 @both
 def test_another_solver(formulation):
     pytest.importorskip("pyscipopt")
-    n = solve(four_hours(**LOSSY), formulation, solver_name="scip", log_to_console=None)
+    with pypsa.option_context("params.optimize.log_to_console", None):  # an option of HiGHS
+        n = solve(four_hours(**LOSSY), formulation, solver_name="scip")
     assert n.objective == pytest.approx(4690)
 
 

@@ -80,7 +80,7 @@ def test_ramps_hold_at_the_seam(reuse):
 
 
 def test_a_link_keeps_its_status_and_its_power_in_transit():
-    n = town([50] * 4, committable=False, p_min_pu=0, bus="town", active=False)
+    n = town([50] * 4, committable=False, active=False)
     n.add("Bus", "far")
     n.add("Generator", "hydro", bus="far", p_nom=99, marginal_cost=1)
     link = {"committable": True, "start_up_cost": 9999, "delay": 1, "cyclic_delay": False}
@@ -97,7 +97,9 @@ def test_a_failed_window_is_named_and_earlier_ones_are_kept(reuse):
     before = inputs_of(n)
     with pytest.raises(pro.SolveError, match="window 2 .*infeasible"):
         roll(n, reuse_model=reuse)
-    assert n.generators_t.p["coal"].tolist() == pytest.approx([45, 45] + [np.nan] * 4, nan_ok=True)
+    assert output(n) == [45, 45, 0, 0, 0, 0]
+    assert n.buses_t.p["town"].notna().tolist() == [True] * 2 + [False] * 4
+    assert n.statistics.opex().sum() == pytest.approx(n.objective)
     assert_same_inputs(n, before)
 
 

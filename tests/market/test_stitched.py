@@ -63,7 +63,7 @@ def random_market(seed):
     )
     lossy = {"efficiency_store": 0.9, "efficiency_dispatch": 0.95}
     n.add("StorageUnit", "pump", bus="b", p_nom=15, max_hours=3, standing_loss=0.01, **lossy)
-    n.add("Store", "tank", bus="d", e_nom=25, e_initial=10, standing_loss=0.02)
+    n.add("Store", "tank", bus="d", carrier="AC", e_nom=25, e_initial=10, standing_loss=0.02)
     homes = ["selfish", "leaky", "lenient", "greedy"]
     n.add(
         AGG,
@@ -132,7 +132,7 @@ def test_every_constraint_holds_across_seams(seed, commitment, horizon, overlap,
 def test_blocks_continue_each_other():
     n = random_market(7)
     first = roll(n, 5, 2, commitment="rounded", stop=n.snapshots[6])
-    assert n.generators_t.p.iloc[6:].isna().all(axis=None)
+    assert n.buses_t.p.iloc[6:].isna().all(axis=None)
     rest = roll(n, 5, 2, commitment="rounded", start=n.snapshots[6])
     assert [*first.index, *rest.index] == [1, 2, 3, 4]
     cost, short = check_market(n, reserve=RESERVE, losses=LOSSES, degrees=DEGREES, whole=True)

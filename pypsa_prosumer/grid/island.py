@@ -128,7 +128,7 @@ class PowerFlow:
                 bus[pinned, a.WEIGHT] = 1.0
 
         indices, entries = island.sparsity.indices, len(self.admittance.y)
-        self.state, tangent, next_tangent, anchor, saved_state = np.zeros((5, n + 1, 4))
+        self.state, tangent, next_tangent, anchor, peak, saved_state = np.zeros((6, n + 1, 4))
         self.no_path = np.empty((0, n + 1, 4))
         self.system = a.System(
             **indices,
@@ -144,6 +144,7 @@ class PowerFlow:
             tangent=tangent,
             next_tangent=next_tangent,
             anchor=anchor,
+            peak=peak,
             saved_state=saved_state,
             saved_bus=np.empty_like(bus),
         )

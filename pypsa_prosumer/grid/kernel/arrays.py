@@ -54,6 +54,7 @@ class System(NamedTuple):
     tangent: Array
     next_tangent: Array
     anchor: Array
+    peak: Array
     saved_state: Array
     saved_bus: Array
 

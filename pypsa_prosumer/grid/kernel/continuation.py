@@ -4,6 +4,10 @@ A bus that reaches a reactive limit, or comes back from one, is an *event*. Even
 exactly, one at a time. Where many lie ahead the trace *leaps* over them, and keeps the leap if it
 lands on a solution as stable as the last. That keeps the number of steps nearly independent of
 the size of the network.
+
+Where the curve turns back it may turn forward again: a falling voltage releases a generator that
+was absorbing all it could. The system then drops to that stable stretch and does not collapse. So
+the trace follows the unstable stretch for as long as a release is near, and ends at the highest λ.
 """
 
 import math
@@ -29,13 +33,14 @@ _VOLTAGE_WEIGHT = 2.0
 _SHORTEST_STEP, _SHORTEST_LEAP = 1e-9, 1e-5
 _EVENTS_TO_LEAP = 3
 _TOLERANCE, _NOSE_TOLERANCE = 1e-4, 1e-7
+_RELEASE_IN_REACH, _LONGEST_DESCENT, _DESCENT_STEP = 0.5, 0.8, 0.1
 _NOISE = 1e-9
-_MAX_STEPS = 5000
+_MAX_STEPS, _MAX_DESCENT_STEPS, _MAX_TURNS, _REAIMS = 5000, 60, 20, 4
 
 
 @inner
-def _adopt_tangent(s: System) -> None:
-    """Scale the last Newton step's dx/dλ to length 1 and make it the tangent."""
+def _adopt_tangent(s: System, heading: float) -> None:
+    """Make the last Newton step's dx/dλ the tangent, with length 1 and λ's rate of that sign."""
     z, length = s.next_tangent, LAMBDA_WEIGHT
     for i in range(len(s.bus)):
         length = max(length, _VOLTAGE_WEIGHT * abs(z[i, MAGNITUDE]))
@@ -43,7 +48,7 @@ def _adopt_tangent(s: System) -> None:
             length = max(length, z[i, ANGLE] - z[s.column[k], ANGLE])
     for i in range(len(z)):
         for j in range(MODE):
-            s.tangent[i, j] = z[i, j] / length
+            s.tangent[i, j] = z[i, j] * math.copysign(1.0 / length, heading)
 
 
 @inner
@@ -116,16 +121,25 @@ def _event_passed(s: System, x: Array) -> tuple[int, float]:
 
 
 @inner
+def _release_in_reach(s: System, x: Array) -> bool:
+    for i in range(len(s.bus)):
+        if x[i, MODE] != a.HOLDING and _distance(s, x, i) < _RELEASE_IN_REACH:
+            return True
+    return False
+
+
+@inner
 def _pass_event(s: System, x: Array, k: int) -> bool:
-    """Change the mode of bus `k`. Tell whether λ can still grow."""
+    """Change the mode of bus `k`, and point the tangent onward. Tell whether λ grows that way."""
     mode = next_mode(s, x, k)
     side = mode + x[k, MODE]
     set_mode(s, x, k, mode)
     newton_step(s, x, a.AT_LAMBDA, a.NO_BUS)
-    _adopt_tangent(s)
     # At its upper limit a bus's voltage must fall. Released from it, its output must fall.
-    rate = s.tangent[k, MAGNITUDE] + s.tangent[k, CONTROL_Q] / s.q_scale
-    return side * rate < _NOISE
+    rate = s.next_tangent[k, MAGNITUDE] + s.next_tangent[k, CONTROL_Q] / s.q_scale
+    rising = side * rate < _NOISE
+    _adopt_tangent(s, 1.0 if rising else -1.0)
+    return rising
 
 
 @inner
@@ -142,7 +156,7 @@ def _leap(s: System, x: Array, length: float, stop: float) -> bool:
         and lam < x[n, LAMBDA] <= stop + _NOISE
         and _drift(s, x, length) < 2.0 * length
     ):
-        _adopt_tangent(s)
+        _adopt_tangent(s, 1.0)
         return True
     copy(s.anchor, x)
     return False
@@ -150,23 +164,54 @@ def _leap(s: System, x: Array, length: float, stop: float) -> bool:
 
 @inner
 def _record(x: Array, path: Array, count: int) -> int:
-    """Append `x` to `path`. A full path has its last point replaced."""
+    """Append `x` to `path` if its λ is the highest yet. A full path has its last point replaced."""
+    if len(path) == 0 or (count and x[len(x) - 1, LAMBDA] <= path[count - 1, len(x) - 1, LAMBDA]):
+        return count
     count = min(count + 1, len(path))
-    if count:
-        copy(x, path[count - 1])
+    copy(x, path[count - 1])
     return count
 
 
 @inner
-def trace(s: System, x: Array, stop: float, longest: float, path: Array) -> tuple[int, int]:
-    """Move the solution `x` up the curve. Return why it stopped, and the points in `path`."""
-    n, t, z = len(s.bus), s.tangent, s.next_tangent
-    newton_step(s, x, a.AT_LAMBDA, a.NO_BUS)
-    _adopt_tangent(s)
-    count = _record(x, path, a.NO_BUS + 1)
-    step, leap, leap_growth = longest, longest, 1.5
-    missed, missed_at = -1, 0.0
+def _advance(
+    s: System, x: Array, k: int, distance: float, step: float, stop: float
+) -> tuple[int, float, float]:
+    """Move by at most `step` without a change of mode, toward the event of bus `k`.
 
+    Return the bus whose event has been reached, or -1; the length tried; and the length moved.
+    That is NaN, and `x` is as it was, if the step must be shorter.
+    """
+    n, t, z = len(s.bus), s.tangent, s.next_tangent
+    closing, length = (a.AT_LIMIT, distance) if distance <= step else (a.ON_PLANE, step)
+    if x[n, LAMBDA] + length * t[n, LAMBDA] >= stop:
+        closing, length = a.AT_LAMBDA, (stop - x[n, LAMBDA]) / t[n, LAMBDA]
+    for _ in range(_REAIMS):
+        _predict(s, x, length)
+        solved = correct(s, x, closing, k, a.KEEP_MODES, _TOLERANCE)
+        square = _dot(t, t)
+        moved = (_dot(x, t) - _dot(s.anchor, t)) / square
+        # On the same smooth piece of the curve, neither the point nor the tangent is far off.
+        near = -1e-6 < moved < 2.0 * length + 1e-6 and _drift(s, x, length) < length + 1e-6
+        sound = solved and near and _dot(z, t) ** 2 > 0.5 * square * _dot(z, z)
+        passed, share = _event_passed(s, x)
+        if sound and passed < 0 and x[n, LAMBDA] <= stop + _NOISE:
+            return k if closing == a.AT_LIMIT else -1, length, moved
+        copy(s.anchor, x)
+        if not (
+            sound and passed >= 0 and share * moved > 0.0 and _distance(s, x, passed) < math.inf
+        ):
+            break
+        closing, k, length = a.AT_LIMIT, passed, share * moved
+    return -1, length, math.nan
+
+
+@inner
+def _climb(
+    s: System, x: Array, stop: float, longest: float, path: Array, count: int
+) -> tuple[int, int]:
+    """Follow the curve while λ grows. The tangent is left pointing onward."""
+    n, t = len(s.bus), s.tangent
+    step, leap, leap_growth = longest, longest, 1.5
     for _ in range(_MAX_STEPS):
         lam, rate = x[n, LAMBDA], t[n, LAMBDA]
         if lam >= stop - _NOISE:
@@ -176,64 +221,81 @@ def trace(s: System, x: Array, stop: float, longest: float, path: Array) -> tupl
         if step < _SHORTEST_STEP or not rate > 0.0:
             break
 
-        k, length, events = _events_ahead(s, x, leap)
-        if missed >= 0:
-            k, length, missed = missed, missed_at, -1
-        elif events >= _EVENTS_TO_LEAP and leap > _SHORTEST_LEAP:
+        k, distance, events = _events_ahead(s, x, leap)
+        if events >= _EVENTS_TO_LEAP and leap > _SHORTEST_LEAP:
             if _leap(s, x, leap, stop):
                 count, leap = _record(x, path, count), min(leap * leap_growth, longest)
             else:  # The end may be within this leap, so close in on it by halves.
                 leap, leap_growth = leap / 2.0, 1.0
             continue
-        if length == 0.0:
-            if not _pass_event(s, x, k):
-                return a.LIMIT_INDUCED, count
-            continue
 
-        closing = a.AT_LIMIT
-        if step < length:
-            closing, length = a.ON_PLANE, step
-        if lam + length * rate >= stop:
-            closing, length = a.AT_LAMBDA, (stop - lam) / rate
-        _predict(s, x, length)
-        solved = correct(s, x, closing, k, a.KEEP_MODES, _TOLERANCE)
-        square, turned = _dot(t, t), _dot(z, t)
-        moved = (_dot(x, t) - _dot(s.anchor, t)) / square
-        # On the same smooth piece of the curve, neither the point nor the tangent is far off.
-        smooth = turned**2 > 0.5 * square * _dot(z, z) and _drift(s, x, length) < length + 1e-6
-        if not (solved and smooth and -1e-6 < moved < 2.0 * length + 1e-6):
-            step = length / 2.0
-            copy(s.anchor, x)
-            continue
-
-        passed, share = _event_passed(s, x)
-        if passed >= 0 or x[n, LAMBDA] > stop + _NOISE:
-            copy(s.anchor, x)
-            if passed >= 0 and 0.0 < share * moved and _distance(s, x, passed) < math.inf:
-                missed, missed_at = passed, share * moved
-            else:
+        to_nose = new_rate = math.inf
+        if distance > 0.0:
+            k, length, moved = _advance(s, x, k, distance, step, stop)
+            if math.isnan(moved):
                 step = length / 2.0
-            continue
+                continue
+            # dλ/ds falls through zero at the nose, so a secant tells how far on, or back, that is.
+            new_rate = _dot(t, t) / _dot(s.next_tangent, t)
+            if new_rate < rate and moved > 0.0:
+                to_nose = moved * new_rate / (rate - new_rate)
+            precision = _NOSE_TOLERANCE * max(lam, 1e-2)
+            if abs(to_nose * new_rate) < precision:
+                _adopt_tangent(s, new_rate)
+                return a.NOSE, _record(x, path, count)
+            if new_rate < 0.0:
+                copy(s.anchor, x)
+                if (moved + to_nose) * rate < precision:
+                    return a.NOSE, count
+                step = min(moved + to_nose, 0.9 * distance, 0.99 * step)
+                continue
+            count = _record(x, path, count)
 
-        # dλ/ds falls through zero at the nose, so a secant tells how far on, or back, that is.
-        new_rate = square / turned
-        to_nose = moved * new_rate / (rate - new_rate) if new_rate < rate else math.inf
-        precision = _NOSE_TOLERANCE * max(lam, 1e-2)
-        if moved > 0.0 and abs(to_nose * new_rate) < precision:
-            return a.NOSE, _record(x, path, count)
-        if new_rate < 0.0:
-            copy(s.anchor, x)
-            if (moved + to_nose) * rate < precision:
-                return a.NOSE, count
-            step = min(moved + to_nose, 0.9 * length if closing == a.AT_LIMIT else length)
-            continue
-
-        count = _record(x, path, count)
-        if closing == a.AT_LIMIT:
-            step = longest
-            if not _pass_event(s, x, k):
-                return a.LIMIT_INDUCED, count
-        else:
-            _adopt_tangent(s)
+        if k < 0:
+            _adopt_tangent(s, 1.0)
             step = min(2.0 * step, longest, to_nose * new_rate / t[n, LAMBDA])
+        elif _pass_event(s, x, k):
+            step = longest
+        else:
+            return a.LIMIT_INDUCED, count
     return a.STALLED, count
+
+
+@inner
+def _descend(s: System, x: Array, index: float) -> bool:
+    """Follow the curve while λ falls. Tell whether it comes to a stable stretch again."""
+    step, travelled = _DESCENT_STEP, 0.0
+    for _ in range(_MAX_DESCENT_STEPS):
+        if travelled > _LONGEST_DESCENT or step < _SHORTEST_STEP or not _release_in_reach(s, x):
+            break
+        k, distance, _ = _events_ahead(s, x, 0.0)
+        if distance > 0.0:
+            k, length, moved = _advance(s, x, k, distance, step, math.inf)
+            if math.isnan(moved):
+                step = length / 2.0
+                continue
+            step, travelled = min(2.0 * step, _DESCENT_STEP), travelled + moved
+        if k < 0:
+            _adopt_tangent(s, _dot(s.next_tangent, s.tangent))
+        elif _pass_event(s, x, k) and x[len(s.bus), a.INDEX] == index:
+            return True
+    return False
+
+
+@inner
+def trace(s: System, x: Array, stop: float, longest: float, path: Array) -> tuple[int, int]:
+    """Move the solution `x` to the highest λ up to `stop`. Return why, and the points in `path`."""
+    n = len(s.bus)
+    newton_step(s, x, a.AT_LAMBDA, a.NO_BUS)
+    _adopt_tangent(s, 1.0)
+    index, count = x[n, a.INDEX], _record(x, path, a.NO_BUS + 1)
+    reason, highest = a.STALLED, -math.inf
+    for _ in range(_MAX_TURNS):
+        ended, count = _climb(s, x, stop, longest, path, count)
+        if x[n, LAMBDA] > highest:
+            reason, highest = ended, x[n, LAMBDA]
+            copy(x, s.peak)
+        if not ((ended == a.NOSE or ended == a.LIMIT_INDUCED) and _descend(s, x, index)):
+            break
+    copy(s.peak, x)
+    return reason, count

@@ -14,7 +14,7 @@ BLOCKS |= {"mip_rel_gap": 0}
 def two_towns(prosumers=True):
     n = pypsa.Network(name="two towns")
     n.set_snapshots(pd.date_range("2030-03-01 09:00", periods=14, freq="30min"))
-    n.snapshot_weightings.loc[:, :] = 0.5
+    n.snapshot_weightings *= 0.5
     # Prices that differ in every snapshot make the optimum unique.
     rng = np.random.default_rng(1)
     load = [150, 160, 150, 60, 55, 150, 170, 175, 60, 150, 165, 170, 150, 140] + rng.random(14)

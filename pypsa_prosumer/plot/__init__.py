@@ -3,5 +3,16 @@
 from pypsa_prosumer.plot.balance import power_balance
 from pypsa_prosumer.plot.map import network_map
 from pypsa_prosumer.plot.series import compare, dispatch, prosumers
+from pypsa_prosumer.plot.stability import eigenvalue, margin, participation, pv_curves
 
-__all__ = ["compare", "dispatch", "network_map", "power_balance", "prosumers"]
+__all__ = [
+    "compare",
+    "dispatch",
+    "eigenvalue",
+    "margin",
+    "network_map",
+    "participation",
+    "power_balance",
+    "prosumers",
+    "pv_curves",
+]

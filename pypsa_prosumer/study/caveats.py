@@ -73,6 +73,8 @@ def _of_dispatch(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) 
         yield (
             f"Commitment is {rules['commitment']}, with a gap to the lower bound of {mean:.2%} on "
             f"average and {most:.2%} at most. Smaller differences in cost mean little."
+        ) + " --commitment integer may narrow it." * (
+            rules["commitment"] == "rounded" and mean > 0.02
         )
     else:
         yield "There is no commitment gap: every window was solved to its optimum."
@@ -104,6 +106,11 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     ):
         if len(hours := summary.loc[summary[column] > 0, column]):
             yield f"{what}: {_by_run(hours, 'h')}."
+    if (summary["hours_without_solution"] == summary["hours"]).any():
+        yield (
+            "No snapshot has an AC solution. Check v_nom, the impedances and the reactive limits, "
+            "which a dispatch does not test."
+        )
     stalled = pd.Series(
         {
             run: folder.read_table(out / run / folder.STABILITY)

@@ -189,7 +189,7 @@ def stability_figures(out: Path, runs: list[Run], settings: Mapping[str, Any]) -
 
     for ax, (column, label) in zip(_panels(len(patterns)), patterns.items(), strict=True):
         _titled(plot.margin(days, column, ax=ax), label)
-    caption = "The load that can be added before voltage collapse. A gap has no AC solution."
+    caption = "The load that can be added before voltage collapse."
     yield Picture("Loadability margin", caption, to_png(ax.figure))
     ax = plot.eigenvalue(days, ax=_panels(1)[0])
     caption = "Of the reduced V–Q Jacobian. The system is unstable where it reaches zero."

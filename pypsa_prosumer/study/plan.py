@@ -7,10 +7,12 @@ from functools import cache, lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.study import assess, dispatch, folder
 from pypsa_prosumer.study.checkpoints import Results, cut, input_hashes, mark_solved, to_netcdf
 from pypsa_prosumer.study.settings import OWN_NETWORK, Dispatch, Run, Stability, comparison_runs
@@ -18,6 +20,7 @@ from pypsa_prosumer.study.steps import Step, Task
 from pypsa_prosumer.study.summary import figure_days
 
 _HASHES = "input_hashes"
+_MARKET_SERIES = (("Load", "p_set"), ("Generator", "p_max_pu"), (NAME, "demand"))
 
 
 class Plan:
@@ -63,6 +66,7 @@ class Plan:
         stored, current = folder.read_network(home), self._network(run)
         if run.scenario == OWN_NETWORK or stored.meta.get(_HASHES) == current.meta[_HASHES]:
             return stored
+        _require_same_market(home, stored, current)
         n = cut(current, range(len(current.snapshots)), Results.of(stored))
         mark_solved(n, stored.objective)
         folder.write(home / folder.NETWORK, to_netcdf(n))
@@ -189,3 +193,14 @@ class Plan:
             needs = [earlier[run.without_batteries]] if run.behaviour == "price_taking" else []
             steps[run] = Step(home, name, run.name, partial(prepare, run, name), needs)
         return list(steps.values())
+
+
+def _require_same_market(home: Path, stored: pypsa.Network, current: pypsa.Network) -> None:
+    """Another release may build another network from the same settings."""
+    for component, attr in _MARKET_SERIES:
+        then, now = (n.get_switchable_as_dense(component, attr) for n in (stored, current))
+        if not np.allclose(then, now.reindex(columns=then.columns)):
+            raise InputError(
+                f"{home} was dispatched with another {component} {attr} than this release "
+                "builds. Use the release in its study.json, or another folder."
+            )

@@ -223,14 +223,16 @@ def execute(
             logger.warning("The traces are synthetic, not those of a real year.")
         steps = plan.steps(claim.runs, comparison)
         failures = carry_out(steps, pool, progress, study.write_summary)
-        study.write_report()
+        report = study.write_report()
+    failures.pop(claim.folder / folder.COMPARISON, None)  # It costs a figure, and is a caveat.
     if failures:
         first = next(iter(failures.values()))
-        if claim.runs[0].scenario == OWN_NETWORK and isinstance(first, InputError | SolveError):
-            raise first
+        if study.runs == [OWN_NETWORK] and isinstance(first, InputError | SolveError):
+            saved = (claim.folder / OWN_NETWORK / folder.NETWORK).exists()
+            raise type(first)(f"{first}" + f" The dispatch is in {report}." * saved) from first
         what = " ".join(
             f"{home.name} failed: {describe(error).rstrip('.')}."
             for home, error in failures.items()
         )
-        raise SolveError(f"{what} All else is in {claim.folder / folder.REPORT}.") from first
+        raise SolveError(f"{what} All else is in {report}.") from first
     return study

@@ -43,7 +43,7 @@ def test_arguments_win_over_the_file_whose_paths_count_from_itself(tmp_path):
 
 def test_a_year_is_cut_into_blocks_of_whole_windows():
     n = pypsa.Network(snapshots=range(2 * 8760))
-    n.snapshot_weightings.loc[:, :] = 0.5
+    n.snapshot_weightings *= 0.5
     assert window(n, Dispatch()) == (144, 96)
     blocks = lay_out_blocks(n, Dispatch())
     assert [len(block.kept) / 48 for block in blocks] == [28] * 12 + [29]

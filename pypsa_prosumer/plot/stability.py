@@ -1,0 +1,181 @@
+"""Figures of voltage stability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.plot.series import _axes, _finish, _line, _steps, _table, _unit, literal
+
+if TYPE_CHECKING:
+    from pypsa_prosumer.stability import Loadability, ModalAnalysis
+
+    Factors = ModalAnalysis | pd.DataFrame | pd.Series
+
+Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+_PARTICIPATION = "participation:"
+_ENDS = {
+    "nose": "nose",
+    "limit_induced": "collapse at a reactive limit",
+    "outage_unsolvable": "no solution",
+    "diverged": "divergence",
+    "stalled": "lower bound",
+}
+
+
+def pv_curves(
+    result: Loadability, buses: Any = None, *, top: int = 5, ax: Axes | None = None
+) -> Axes:
+    """Draw voltage against added load, under the binding outage and (dashed) without it.
+
+    Parameters
+    ----------
+    result : Loadability
+        From `loadability`.
+    buses : list, optional
+        The buses to draw. By default the `top` whose voltage falls most.
+    top : int, default 5
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    """
+    curve, intact = result.curve, result.intact_curve
+    if buses is None:
+        shown = curve if len(curve) > 1 else intact
+        buses = (shown.iloc[0] - shown.iloc[-1]).nlargest(top).index
+    buses = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    for bus in buses:
+        if bus not in curve:
+            raise InputError(f"Bus {bus!r} has no curve. Choose from result.curve.columns.")
+    ax = _axes(ax)
+    scale, unit = _unit(result.intact_margin_mw)
+    per_lambda = result.load_mw / scale
+    for bus in buses:
+        marked = {"marker": "o", "ms": 4, "markevery": [-1]} if len(curve) else {}
+        (line,) = ax.plot(curve.index * per_lambda, curve[bus], label=literal(bus), **marked)
+        if result.contingency is not None:
+            ax.plot(intact.index * per_lambda, intact[bus], "--", lw=0.9, color=line.get_color())
+    if result.contingency is not None:
+        ax.plot([], [], "--", lw=0.9, color="grey", label="intact")
+    ax.axvline(result.margin_mw / scale, color="black", lw=0.8, ls=":")
+    case = "Intact" if result.contingency is None else f"{literal(result.contingency)} out"
+    ending = _ENDS[result.stop_reason]
+    ax.set_title(f"{case}: {ending} at {result.margin_mw / scale:.4g} {unit}", fontsize="medium")
+    ax.set(xlabel=f"added load, {unit}", ylabel="voltage, pu")
+    _legend(ax, title="bus")
+    return ax
+
+
+def margin(
+    tables: Tables, column: str = "margin_mw", snapshots: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the loading margin over time. A cross marks a snapshot with no AC solution.
+
+    Parameters
+    ----------
+    tables : pandas.DataFrame or mapping
+        A table from `assess_stability`, or several by label.
+    column : str, default "margin_mw"
+        Or another margin in MW, such as ``"intact_margin_mw"`` or ``"margin_mw:SA/VIC"``.
+    snapshots : slice or list-like, optional
+        The snapshots to draw. All by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    """
+    chosen = _selected(tables, column, snapshots)
+    scale, unit = _unit(max(table[column].fillna(0).max() for table in chosen.values()))
+    return _over_time(chosen, column, scale, f"margin, {unit}", ax)
+
+
+def eigenvalue(tables: Tables, snapshots: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the critical eigenvalue over time. The parameters are those of `margin`."""
+    chosen = _selected(tables, "min_eigenvalue", snapshots)
+    return _over_time(chosen, "min_eigenvalue", 1.0, "smallest eigenvalue, pu", ax)
+
+
+def participation(
+    source: Factors | Mapping[str, Factors], *, top: int = 10, ax: Axes | None = None
+) -> Axes:
+    """Draw bars for the buses that take most part in the critical mode.
+
+    Parameters
+    ----------
+    source : ModalAnalysis, pandas.DataFrame, pandas.Series or mapping
+        A result of `modal_analysis`; a table from ``assess_stability(n, participation=True)``,
+        whose mean is drawn; factors by bus; or several of these by label.
+    top : int, default 10
+        How many buses to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    """
+    sources = dict(source) if isinstance(source, Mapping) else {"": source}
+    if not sources:
+        raise InputError("There are no participation factors to draw. Give at least one set.")
+    factors = pd.DataFrame({label: _factors(each) for label, each in sources.items()}).fillna(0.0)
+    factors = factors.loc[factors.max(axis=1).nlargest(top).index]
+    ax = _axes(ax)
+    x, width = np.arange(len(factors)), 0.8 / len(sources)
+    for k, (label, values) in enumerate(factors.items()):
+        ax.bar(x - 0.4 + (k + 0.5) * width, values, width, label=literal(label))
+    labels = [literal(bus) for bus in factors.index]
+    long = max(map(len, labels), default=0) > 7
+    ax.set_xticks(x, labels, rotation=30 * long, ha="right" if long else "center")
+    ax.set(xlabel="bus", ylabel="participation factor")
+    if isinstance(source, Mapping):
+        _legend(ax)
+    return ax
+
+
+def _factors(source: Any) -> pd.Series:
+    if not isinstance(source, pd.DataFrame):
+        return source if isinstance(source, pd.Series) else source.participation
+    columns = [c for c in source if str(c).startswith(_PARTICIPATION)]
+    if not columns:
+        raise InputError(
+            "The table has no participation factors. Use assess_stability(n, participation=True)."
+        )
+    return source[columns].mean().rename(lambda c: c.removeprefix(_PARTICIPATION))
+
+
+def _selected(tables: Tables, column: str, snapshots: Any) -> dict[str, pd.DataFrame]:
+    labelled = {column: tables} if isinstance(tables, pd.DataFrame) else tables
+    if not isinstance(labelled, Mapping) or not labelled:
+        raise InputError("Give a table from assess_stability, or a dict of them by label.")
+    for label, table in labelled.items():
+        if not isinstance(table, pd.DataFrame) or column not in table:
+            raise InputError(
+                f"{label!r} is not a table with the column {column!r}. Give what assess_stability "
+                "returned, with more_patterns for the margin of a further pattern."
+            )
+    return {label: _table(table, snapshots) for label, table in labelled.items()}
+
+
+def _over_time(
+    tables: dict[str, pd.DataFrame], column: str, scale: float, ylabel: str, ax: Axes | None
+) -> Axes:
+    ax, crosses = _axes(ax), False
+    for (label, table), style in zip(tables.items(), cycle(("-", "--", "-.", ":"))):
+        _line(ax, table[column] / scale, label=label, ls=style)
+        if "converged" in table and not table["converged"].all():
+            x = _steps(table[column])[0][:-1][~table["converged"].to_numpy(bool)]
+            color, crosses = ax.lines[-1].get_color(), True
+            ax.plot(x, np.zeros(len(x)), "x", color=color, ms=5, clip_on=False)
+    if crosses:
+        ax.plot([], [], "x", color="black", ms=5, label="no AC solution")
+    _finish(ax, table, ylabel)
+    ax.set_ylim(bottom=min(0.0, *(t[column].fillna(0).min() / scale for t in tables.values())))
+    legend = ax.get_legend()
+    if legend and list(tables) == [column] and not crosses:
+        legend.remove()
+    return ax
+
+
+def _legend(ax: Axes, **options: Any) -> None:
+    ax.legend(
+        loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize="small", **options
+    )

@@ -19,7 +19,6 @@ from pypsa_prosumer.study.summary import PARTICIPATION
 from pypsa_prosumer.study.tables import from_csv, labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
-_SPREAD = 8
 _BRANCHES = ("line", "trafo", "impedance")
 
 
@@ -50,9 +49,9 @@ def merge(blocks: Sequence[bytes]) -> Files:
 
 
 def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
-    """Positions of the hours to check, and of the one among them with the least margin."""
+    """Positions of the first, last, heaviest, lightest and weakest hour, and of the weakest."""
     table = table.reset_index(drop=True)
-    chosen = set(np.linspace(0, len(table) - 1, _SPREAD).astype(int).tolist())
+    chosen = {0, len(table) - 1}
     if table["load_mw"].notna().any():
         chosen |= {table["load_mw"].idxmax(), table["load_mw"].idxmin()}
     margins = table.loc[table["margin_mw"] > 0, "margin_mw"]

@@ -13,6 +13,7 @@ from pypsa_prosumer.study.settings import OWN_NETWORK
 
 _NOTICEABLE_MWH = 1e-3
 _AGREEMENT_PU = 1e-5
+_WIDE_GAP = 0.02
 
 
 def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> list[str]:
@@ -70,11 +71,11 @@ def _of_dispatch(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) 
         yield "Commitment is relaxed: parts of units run, so costs are too low."
     elif summary["max_gap"].max() > 1e-9:
         mean, most = summary["mean_gap"].mean(), summary["max_gap"].max()
+        wide = rules["commitment"] == "rounded" and mean > _WIDE_GAP
+        advice = " --commitment integer may narrow it." if wide else ""
         yield (
             f"Commitment is {rules['commitment']}, with a gap to the lower bound of {mean:.2%} on "
-            f"average and {most:.2%} at most. Smaller differences in cost mean little."
-        ) + " --commitment integer may narrow it." * (
-            rules["commitment"] == "rounded" and mean > 0.02
+            f"average and {most:.2%} at most. Smaller differences in cost mean little.{advice}"
         )
     else:
         yield "There is no commitment gap: every window was solved to its optimum."

@@ -5,7 +5,6 @@ from typing import Any
 
 import linopy
 import numpy as np
-import pandas as pd
 import pypsa
 import xarray as xr
 

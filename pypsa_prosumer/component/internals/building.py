@@ -70,8 +70,8 @@ def _operational_variable(native: Callable[..., Any], expressions: Any, c: str) 
     if c != NAME:
         return native(expressions, c)
     n = expressions._n
-    own, variables = aggregators(n), n.model.variables
-    if f"{NAME}-p_import" not in variables:
-        refuse_missing(own.active_assets)
-        return Axes(n, own.names).expression([(0.0, np.array(-1))])
-    return variables[f"{NAME}-p_import"] - variables[f"{NAME}-p_export"]
+    if f"{NAME}-p_import" not in n.model.variables:
+        refuse_missing(aggregators(n).active_assets)
+    axes = Axes(n, aggregators(n).names)  # PyPSA expects the inactive ones too
+    signs = {"p_import": 1.0, "p_export": -1.0}
+    return axes.expression((sign, axes.labels(f"{NAME}-{v}")) for v, sign in signs.items())

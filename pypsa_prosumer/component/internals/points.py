@@ -73,6 +73,8 @@ def _resolve(point: str) -> tuple[Any, str, Any]:
         found = import_module(f"pypsa.{module}")
         for name in path.split("."):
             owner, found = found, getattr(found, name)
+            if isinstance(owner, type) and not any(name in vars(k) for k in owner.__mro__):
+                raise AttributeError(name)  # found on the metaclass, as `__call__` always is
     except (ImportError, AttributeError) as error:
         raise ImportError(
             f"pypsa-prosumer needs pypsa.{module}.{path}, which PyPSA {pypsa.__version__} does "

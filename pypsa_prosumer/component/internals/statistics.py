@@ -29,7 +29,11 @@ def _with_aggregators(
 
     def over_time(values: pd.DataFrame, *a: Any, **k: Any) -> Any:
         # PyPSA has 0 at snapshots that were not solved; NaN would drop the whole sum.
-        return cls._aggregate_timeseries(view, values.fillna(0.0), *a, **k)
+        values = values.fillna(0.0)
+        if values.empty or not statistics._n.is_collection:
+            return cls._aggregate_timeseries(view, values, *a, **k)
+        padded = _in_every_network(statistics._n, values)
+        return cls._aggregate_timeseries(view, padded, *a, **k).loc[values.columns]
 
     def values_of(func: Callable[..., Any], n: Any, c: str, port: str) -> Any:
         if c != NAME:
@@ -48,6 +52,13 @@ def _with_aggregators(
 
     view._aggregate_components = over_components
     return native(view, *a, **k)
+
+
+def _in_every_network(collection: Any, values: pd.DataFrame) -> pd.DataFrame:
+    """Add zeros for networks without aggregators, or PyPSA drops those of all the others."""
+    keys = [key if isinstance(key, tuple) else (key,) for key in collection.index]
+    blanks = pd.MultiIndex.from_tuples([(*key, " ") for key in keys], names=values.columns.names)
+    return values.reindex(columns=values.columns.append(blanks), fill_value=0.0)
 
 
 def _own_values(metric: str, n: Any, given: dict[str, Any], over_time: Callable[..., Any]) -> Any:

@@ -59,6 +59,8 @@ def assign_with_aggregators(n: pypsa.Network, assign: Callable[[], None]) -> Non
             m.variables[f"{NAME}-{v}"].solution = held.axes.array(values)
 
     earlier = dict(c.dynamic)
+    for attr in (*VARIABLES, *MULTIPLIERS):  # PyPSA cannot merge tables that have periods
+        c.dynamic[attr] = earlier[attr].iloc[:, :0]
     assign()
     # PyPSA has put zeros at unsolved snapshots, and has added the binaries of big_m.
     for attr in list(c.dynamic):

@@ -9,11 +9,13 @@ from typing import Any
 
 import linopy
 import numpy as np
+import pandas as pd
 import pypsa
 import xarray as xr
 
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.arrays import Axes
+from pypsa_prosumer.component.balance import shift_angles
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.units import WITH_PAST, define_units
@@ -117,3 +119,26 @@ def _read_results(n: pypsa.Network, value: Array, labels: Array, past: int) -> N
                 "Solve the earlier snapshots first, or leave out `start`."
             )
         value[own[own >= 0]] = found[own >= 0]
+
+
+def deliver_from_past(n: pypsa.Network, span: range, past: int) -> None:
+    """Add to the results at `span` what delayed Links and Processes sent before it.
+
+    The model has that power in its balance, but PyPSA reports only what was sent in the model.
+    """
+    seen = n.snapshots[span.start - past : span.stop]
+    hours = n.snapshot_weightings["generators"].loc[seen]
+    for c, coefficient in ((n.c.links, "efficiency"), (n.c.processes, "rate")):
+        for column in c.static.filter(regex=r"^delay\d*$"):
+            suffix = column.removeprefix("delay")
+            port = suffix or "1"
+            delayed = c.static[(c.static[column] > 0) & (c.static[f"bus{port}"] != "")]
+            for name, row in delayed[delayed["active"]].iterrows():
+                source, valid = c.get_delay_source_indexer(seen, hours, int(row[column]), False)
+                rate = n.get_switchable_as_dense(c.name, coefficient + suffix, seen)[name]
+                sent = (c.dynamic["p"].loc[seen, name] * rate).to_numpy()
+                arrives = pd.Series(sent[source] * (valid & (source < past)), seen).iloc[past:]
+                bus = (name[0], row[f"bus{port}"]) if n.has_scenarios else row[f"bus{port}"]
+                c.dynamic[f"p{port}"].loc[arrives.index, name] -= arrives
+                n.c.buses.dynamic["p"].loc[arrives.index, bus] += arrives
+                shift_angles(n, arrives.reindex(n.snapshots, fill_value=0.0).to_frame(bus))

@@ -20,7 +20,7 @@ from pypsa_prosumer.component.fleet import read_fleet
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.commitment import MODES
-from pypsa_prosumer.market.past import build_after_past, memory
+from pypsa_prosumer.market.past import build_after_past, deliver_from_past, memory
 from pypsa_prosumer.market.scope import snapshot_mask
 from pypsa_prosumer.market.solvers import Solution, suits_highs
 from pypsa_prosumer.market.stretch import SolveSettings, Stretch
@@ -181,6 +181,8 @@ class _Run:
         finally:
             began = perf_counter()
             stretch.write(self.assign_all_duals)
+            if rows and (past := min(memory(n), offset - whole.start)):
+                deliver_from_past(n, range(offset, spans[len(rows) - 1].kept), past)
             for row in rows:
                 row["time"] += (overhead + perf_counter() - began) / len(rows)
 

@@ -146,8 +146,10 @@ class Stretch:
             keep_multipliers(self._held.axes, self._multipliers)
         before = {c.name: dict(c.dynamic) for c in n.components}
         for c in n.components:  # PyPSA is quick to fill an empty table, and slow to merge
-            for attr in c.defaults.index[c.defaults["status"].str.startswith("Output")]:
-                if attr in c.dynamic and c.name != NAME:  # the batteries continue from theirs
+            outputs = c.defaults.index[c.defaults["status"].str.startswith("Output")]
+            for attr in list(c.dynamic):
+                solved = attr in outputs or f"{c.name}-{attr}" in n.model.variables
+                if solved and c.name != NAME:  # the batteries continue from their results
                     c.dynamic[attr] = c.dynamic[attr].iloc[:, :0]
         blank = {c.name: dict(c.dynamic) for c in n.components}
         try:

@@ -88,6 +88,7 @@ def test_a_link_keeps_its_status_and_its_power_in_transit():
     roll(n, 3, 1, reuse_model=False)
     assert output(n, "gas") == [50, 10, 10, 10]
     assert n.links_t.p1["cable"].tolist() == pytest.approx([0, -40, -40, -40])
+    assert n.buses_t.p["town"].tolist() == pytest.approx([0] * 4)
 
 
 @either_build

@@ -68,7 +68,7 @@ def test_a_starting_unit_cannot_borrow_the_ramp_of_a_full_one():
     assert n.objective == pytest.approx(separate.objective)
 
 
-def test_with_ramps_a_station_never_costs_more_than_separate_units():
+def test_same_cost_as_separate_units_with_ramps():
     rng = np.random.default_rng(4)
     ramps = {f"ramp_limit_{k}": 0.6 for k in ("up", "down", "start_up", "shut_down")}
     load, stations = rng.uniform(70, 190, 8), random_stations(rng, ramps)

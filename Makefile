@@ -1,0 +1,19 @@
+# Benchmarks use the synthetic year unless TRACES names a folder built by fetch-traces.
+PYTHON = .venv-pandapower/bin/python
+WITH_TRACES = $(if $(TRACES),--traces $(TRACES))
+
+.PHONY: test ci format benchmarks
+
+test:
+	python3 .ci/test.py
+
+ci:
+	.ci/run
+
+format:
+	$(PYTHON) -m ruff check --fix .
+	$(PYTHON) -m ruff format .
+
+benchmarks:
+	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)
+	$(PYTHON) benchmarks/market.py $(WITH_TRACES)

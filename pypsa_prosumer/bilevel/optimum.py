@@ -55,6 +55,8 @@ def solve_lower_level(level: LowerLevel) -> Optimum:
         },
     )
     highs.run()
+    # HiGHS fixes its number of threads at the first run, and would refuse the user's `threads`.
+    highspy.Highs.resetGlobalScheduler(True)
     status = highs.getModelStatus()
     if status != highspy.HighsModelStatus.kOptimal:
         raise SolveError(

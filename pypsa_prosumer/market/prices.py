@@ -1,5 +1,6 @@
 """Prices of a mixed-integer solution, from a second solve with its integers fixed."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -32,13 +33,16 @@ def resolve_for_prices(m: linopy.Model) -> None:
     if not variables or m.solver is None:  # without a solver, the duals came with the solution
         return
     name, condition = m.solver_name, m.termination_condition
-    quiet = {"log_to_console": False} if name == "highs" else {}
+    # The user's tolerances, threads and licence still apply, but not the search's limit and log.
+    options = {k: v for k, v in m.solver.options.items() if not re.search("(?i)time|log", k)}
+    if name == "highs":
+        options["log_to_console"] = False
     with restored(variables), internals.solver_set_aside(m):
         for variable in variables:
             value = variable.solution.fillna(0).round()
             variable.relax()
             variable.update(lower=value, upper=value)
-        status, found = m.solve(solver_name=name, progress=False, **quiet)
+        status, found = m.solve(solver_name=name, progress=False, **options)
     if status != "ok":
         raise SolveError(
             f"With its integer variables rounded and fixed the model is {found}, so the solution "

@@ -164,6 +164,11 @@ def test_another_solver(formulation):
     assert n.objective == pytest.approx(4690)
 
 
+def test_the_user_may_set_the_threads_of_highs():
+    assert solve(four_hours(**LOSSY), "big_m", threads=3).objective == pytest.approx(4690)
+    assert solve(four_hours(**LOSSY), threads=5).objective == pytest.approx(4690)
+
+
 def test_pypsas_rolling_horizon_carries_the_battery():
     n = four_hours(**LOSSY)
     n.optimize.optimize_with_rolling_horizon(horizon=2, extra_functionality=pro.extra_functionality)

@@ -43,7 +43,7 @@ def network_map(
     if len(unknown):
         raise InputError(f"The network has no bus {unknown[0]!r}. Index the values by bus name.")
     if ax is None:
-        ax = plt.subplots(figsize=(6, 6), layout="constrained")[1]
+        ax = plt.subplots(figsize=(6, 5.5), layout="constrained")[1]
     ends = {
         c: n.c[c].static.query("active")[["bus0", "bus1"]].to_numpy().tolist()
         for c in ("Line", "Transformer", "Link")
@@ -63,7 +63,7 @@ def network_map(
         points = ax.scatter(
             xy.loc[shown.index, "x"],
             xy.loc[shown.index, "y"],
-            s=320 * shown / shown.max(),
+            s=200 * shown / shown.max(),
             c=shown,
             cmap="YlOrRd",
             vmin=0,
@@ -71,7 +71,7 @@ def network_map(
             linewidths=0.5,
             zorder=3,
         )
-        ax.figure.colorbar(points, ax=ax, label=label, shrink=0.6)
+        ax.figure.colorbar(points, ax=ax, label=label, shrink=0.6, aspect=25)
         _name_buses(ax, xy.loc[shown.nlargest(top).index])
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.16, 0.06)

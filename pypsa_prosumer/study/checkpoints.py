@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+import json
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from pypsa_prosumer.component import internals
 
 # Series that this package and PyPSA write without listing them among a component's attributes.
 _UNLISTED = ("units_on", "loss", "reserve_", "mu_")
+HASHES = "input_hashes"
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ def _is_result(c: Any, attr: str) -> bool:
 
 
 def clear_results(n: pypsa.Network) -> None:
-    """Remove the result series of an earlier solve."""
+    """Remove the result series of an earlier solve, and its sub-networks, which do not pickle."""
+    n.remove("SubNetwork", n.c.sub_networks.static.index)
     for c in n.components:
         for attr in [attr for attr in c.dynamic if _is_result(c, attr)]:
             if attr in c.defaults.index:
@@ -118,8 +121,10 @@ def input_hashes(n: pypsa.Network) -> dict[str, str]:
     """A hash of each component's tables, to tell whether and where two networks differ."""
     tables = {"snapshots": [n.snapshot_weightings, n.investment_period_weightings]}
     tables |= {c.name: [c.static, *c.dynamic.values()] for c in n.components if len(c.static)}
-    tables = {k: v for k, v in tables.items() if k not in ("SubNetwork", "Shape")}
-    hashes = {}
+    tables = {k: v for k, v in tables.items() if k != "Shape"}
+    # The metadata hold the capability curves.
+    meta = json.dumps({k: v for k, v in n.meta.items() if k != HASHES}, default=str)
+    hashes = {"meta": hashlib.sha256(meta.encode()).hexdigest()}
     for name, frames in tables.items():
         digest = hashlib.sha256()
         for frame in frames:

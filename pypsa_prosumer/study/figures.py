@@ -179,8 +179,8 @@ def _slack(rows: pd.DataFrame, central: pd.Series) -> Picture:
 def stability_figures(out: Path, runs: list[Run], settings: Mapping[str, Any]) -> Iterator[Picture]:
     """The figures of the assessed runs."""
     runs = [run for run in runs if (out / run.name / folder.STABILITY).exists()]
-    if len(runs) > _MOST_LINES or len({run.scenario for run in runs}) > 1:
-        runs = _one_per_scenario(runs) if len(_one_per_scenario(runs)) > 1 else runs[:_MOST_LINES]
+    scenarios = _one_per_scenario(runs)
+    runs = scenarios if len(scenarios) > 1 else runs[:_MOST_LINES]
     whole = {run.name: folder.read_table(out / run.name / folder.STABILITY) for run in runs}
     if not any(table["converged"].any() for table in whole.values()):
         return
@@ -240,9 +240,9 @@ def _durations(tables: _Tables, patterns: Mapping[str, str], synthetic: bool) ->
 
 def _maps(out: Path, factors: Mapping[str, pd.Series]) -> bytes:
     n = folder.read_network(out / next(iter(factors)))  # The scenarios share their buses.
-    columns = min(len(factors), 3)
+    columns = min(len(factors), 2)
     rows = -(-len(factors) // columns)
-    figure = Figure(figsize=(10, 5 * rows), layout="constrained")
+    figure = Figure(figsize=(10, 4.4 * rows if columns > 1 else 5.5), layout="constrained")
     for k, (name, values) in enumerate(factors.items(), 1):
         ax = plot.network_map(n, values, top=3, ax=figure.add_subplot(rows, columns, k))
         _titled(ax, "" if name == OWN_NETWORK else name)

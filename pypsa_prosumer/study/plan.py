@@ -14,12 +14,18 @@ import pypsa
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.study import assess, dispatch, folder
-from pypsa_prosumer.study.checkpoints import Results, cut, input_hashes, mark_solved, to_netcdf
+from pypsa_prosumer.study.checkpoints import (
+    HASHES,
+    Results,
+    cut,
+    input_hashes,
+    mark_solved,
+    to_netcdf,
+)
 from pypsa_prosumer.study.settings import OWN_NETWORK, Dispatch, Run, Stability, comparison_runs
 from pypsa_prosumer.study.steps import Step, Task
 from pypsa_prosumer.study.summary import figure_days
 
-_HASHES = "input_hashes"
 _MARKET_SERIES = (("Load", "p_set"), ("Generator", "p_max_pu"), (NAME, "demand"))
 
 
@@ -64,7 +70,7 @@ class Plan:
         """Read a run's network, and bring up to date the inputs that only the AC flow sees."""
         home = self._out / run.name
         stored, current = folder.read_network(home), self._network(run)
-        if run.scenario == OWN_NETWORK or stored.meta.get(_HASHES) == current.meta[_HASHES]:
+        if run.scenario == OWN_NETWORK or stored.meta.get(HASHES) == current.meta[HASHES]:
             return stored
         _require_same_market(home, stored, current)
         n = cut(current, range(len(current.snapshots)), Results.of(stored))
@@ -82,7 +88,7 @@ class Plan:
         if run.behaviour == "price_taking":
             dispatch.take_prices(n, self._prices(run.without_batteries), self._rules)
         dispatch.check_inputs(n, self._rules)
-        n.meta = n.meta | {_HASHES: input_hashes(n)}
+        n.meta = n.meta | {HASHES: input_hashes(n)}
         return n
 
     def _dispatch_steps(self, run: Run) -> list[Step]:

@@ -47,6 +47,11 @@ _DISPATCH = {
     "mean_gap": ("mean commitment gap", "%"),
 }
 _LARGER = {"MW": ["GW"], "MWh": ["GWh", "TWh"], "": ["thousand", "million"]}
+_SCENARIOS = (
+    "BAU is business as usual. The others add wind and solar farms, with zero (ZP), low (LP), "
+    "medium (MP) or high (HP) prosumer penetration. 4h stands for 4 kWh of battery per kW of PV."
+)
+_Heads = Mapping[str, tuple[str, str]]  # by column: its name and unit
 
 
 class _Table(NamedTuple):
@@ -70,6 +75,7 @@ def render(out: Path, manifest: Mapping[str, Any]) -> str:
     return environment.from_string(page).render(
         title=f"Prosumers in {settings['name'] or 'a network'}" if own else "Prosumers in the NEM",
         period=_period(out, runs),
+        own=own,
         synthetic=settings["synthetic"],
         caveats=caveats(out, manifest, summary),
         sections={
@@ -112,15 +118,26 @@ def _tables(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) -> It
     sizes["key"] = sizes["carrier"] + sizes["unit"]
     heads = {row.key: (row.carrier, row.unit) for row in sizes.itertuples()}
     capacity = sizes.groupby([sizes.index, "key"])["capacity"].sum().unstack()
-    yield _table("Installed capacity", "", capacity.reindex(summary.index).fillna(0), heads)
+    capacity = capacity.reindex(summary.index).fillna(0)
+    note = "" if settings["network"] == OWN_NETWORK else _SCENARIOS
+    yield _table("Installed capacity", note, capacity, _by_size(heads, capacity), alike=True)
 
     if "hours_without_solution" in summary:
         yield _stability(settings, summary[summary["hours_without_solution"].notna()])
     note = "The price is the nodal prices' mean, weighted by demand."
-    yield _table("Dispatch", note, summary.assign(mean_gap=100 * summary["mean_gap"]), _DISPATCH)
+    yield _table(
+        "Cost and demand", note, summary.assign(mean_gap=100 * summary["mean_gap"]), _DISPATCH
+    )
     heads = {c: (c.removeprefix(SUPPLIED), "MWh") for c in summary if c.startswith(SUPPLIED)}
     heads["rooftop_pv_mwh"] = ("rooftop PV", "MWh")
-    yield _table("Energy supplied", "", summary[list(heads)].fillna(0), heads)
+    energy = summary[list(heads)].fillna(0)
+    yield _table("Energy supplied", "", energy, _by_size(heads, energy), alike=True)
+
+
+def _by_size(heads: _Heads, values: pd.DataFrame) -> _Heads:
+    """Largest first in the first run, so that what later runs add comes last."""
+    order = sorted(heads, key=lambda c: (heads[c][1], *(-values[c])))
+    return {column: heads[column] for column in order}
 
 
 def _stability(settings: Mapping[str, Any], summary: pd.DataFrame) -> _Table:
@@ -144,21 +161,26 @@ def _table(
     title: str,
     note: str,
     values: pd.DataFrame,
-    heads: Mapping[str, tuple[str, str]],
+    heads: _Heads,
     published: pd.DataFrame | None = None,
+    alike: bool = False,
 ) -> _Table:
-    """Format each column in a unit and with the decimals that suit its largest value."""
+    """Format each column in a unit and with the decimals that suit its largest value.
+
+    With `alike`, it is the largest value of all columns that have its unit.
+    """
     theirs = pd.DataFrame(published).reindex(index=values.index, columns=list(heads))
     shown, columns = [], []
     for column, (name, unit) in heads.items():
         ours = values[column]
         scale, decimals = 1.0, 0
         if pd.api.types.is_numeric_dtype(ours):
-            largest = ours.abs().max()
+            peers = [c for c in heads if c == column or (alike and heads[c][1] == unit)]
+            largest = values[peers].abs().max(axis=None)
             for larger in _LARGER.get(unit, []):
                 if largest / scale >= 2e3:
                     scale, unit = scale * 1e3, larger
-            whole = scale == 1 and (ours.dropna().round(3) % 1 == 0).all()
+            whole = scale == 1 and (values[peers].fillna(0).round(3) % 1 == 0).all(axis=None)
             decimals = 0 if whole else 1 if largest / scale >= 1e3 else 2
         shown.append((name, unit))
         columns.append(

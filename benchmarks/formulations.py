@@ -24,14 +24,14 @@ def as_native(n: pypsa.Network, *, meters: bool) -> pypsa.Network:
     does. Without, the devices sit at the grid's bus, which is the smallest model possible.
     """
     c = n.c.prosumer_aggregators
-    homes, series = c.static.add_prefix("homes ", axis=0), dict(c.dynamic)
+    homes = c.static.add_prefix("homes ", axis=0)
+    demand, sun = (c.dynamic[attr].to_numpy() for attr in ("demand", "pv_p_max_pu"))
     n.remove(c.name, c.static.index)
     bus = homes.index if meters else homes["bus"]
     if meters:
         n.add("Bus", homes.index)
         n.add("Link", homes.index, bus0=homes["bus"], bus1=bus, p_nom=1e5)
-    n.add("Load", homes.index, bus=bus, p_set=series["demand"].to_numpy())
-    sun = series["pv_p_max_pu"].to_numpy()
+    n.add("Load", homes.index, bus=bus, p_set=demand)
     n.add("Generator", homes.index, bus=bus, p_nom=homes["pv_p_nom"], p_max_pu=sun)
     n.add(
         "StorageUnit",
@@ -46,16 +46,20 @@ def as_native(n: pypsa.Network, *, meters: bool) -> pypsa.Network:
 
 def run(n: pypsa.Network, **options: object) -> dict[str, object]:
     began = perf_counter()
-    _, status = n.optimize(
-        linearized_unit_commitment=True,
-        include_objective_constant=False,
-        log_to_console=False,
-        progress=False,
-        **options,
-    )
+    try:
+        _, status = n.optimize(
+            linearized_unit_commitment=True,
+            include_objective_constant=False,
+            log_to_console=False,
+            progress=False,
+            **options,
+        )
+    except pro.SolveError:
+        status = "no feasible point"
     seconds = perf_counter() - began
     binaries = sum(int((n.model[name].labels != -1).sum()) for name in n.model.binaries)
-    return {"seconds": seconds, "status": status, "cost": n.objective, "binaries": binaries}
+    cost = n.model.objective.value
+    return {"seconds": seconds, "status": status, "cost": cost, "binaries": binaries}
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import argparse
 import logging
 import resource
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 
@@ -104,17 +105,18 @@ def peers(nem14: Maker) -> pd.DataFrame:
         table = roll(window(), mode, stop=None, **limits)
         rows[mode] = table.attrs | table.iloc[0][["status", "objective"]].to_dict()
     n, began = with_a_generator_per_unit(window()), perf_counter()
-    n.optimize.optimize_with_rolling_horizon(
-        horizon=72,
-        extra_functionality=HOOK,
-        include_objective_constant=False,
-        log_to_console=False,
-        **limits,
-    )
+    with suppress(pro.SolveError):  # no feasible point in time; the objective is then infinite
+        n.optimize.optimize_with_rolling_horizon(
+            horizon=72,
+            extra_functionality=HOOK,
+            include_objective_constant=False,
+            log_to_console=False,
+            **limits,
+        )
     rows["PyPSA, a binary per unit"] = {
         "seconds": perf_counter() - began,
         "status": n.model.termination_condition,
-        "objective": n.objective,
+        "objective": n.model.objective.value,
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["ratio"] = table["seconds"] / table.loc["rounded", "seconds"]
@@ -125,7 +127,7 @@ def peers(nem14: Maker) -> pd.DataFrame:
 def with_more_aggregators(n: pypsa.Network, times: int) -> pypsa.Network:
     """Split each aggregator into unequal ones, so that no solver can merge them again."""
     c, rng = n.c.prosumer_aggregators, np.random.default_rng(0)
-    homes, demand, sun = c.static.copy(), c.dynamic["demand"], c.dynamic["pv_p_max_pu"]
+    homes, demand, sun = (t.copy() for t in (c.static, c.dynamic.demand, c.dynamic.pv_p_max_pu))
     n.remove(c.name, homes.index)
     sized = ["pv_p_nom", "battery_p_nom", "battery_e_nom"]
     for k in range(times):

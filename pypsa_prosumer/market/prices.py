@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import linopy
+import numpy as np
 
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.errors import SolveError
@@ -33,6 +34,11 @@ def resolve_for_prices(m: linopy.Model) -> None:
     if not variables or m.solver is None:  # without a solver, the duals came with the solution
         return
     name, condition = m.solver_name, m.termination_condition
+    if not np.isfinite(m.objective.value or 0.0):  # linopy calls this outcome "ok"
+        raise SolveError(
+            f"The solver stopped ({condition}) before it found any feasible schedule, so no "
+            "results were written. Give it longer, or use formulation='kkt' in place of 'big_m'."
+        )
     # The user's tolerances, threads and licence still apply, but not the search's limit and log.
     options = {k: v for k, v in m.solver.options.items() if not re.search("(?i)time|log", k)}
     if name == "highs":

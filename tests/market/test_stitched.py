@@ -157,6 +157,13 @@ def test_one_relaxed_window_has_pypsas_own_cost_and_prices():
         pd.testing.assert_frame_equal(n.lines_t[attr], direct.lines_t[attr], atol=1e-5)
 
 
+def test_a_time_limit_before_any_solution_writes_no_results():
+    n = random_market(0)
+    with pytest.raises(pro.SolveError, match="time_limit.*before it found any feasible"):
+        n.optimize(extra_functionality=hook, time_limit=0)
+    assert n.generators_t.p.empty
+
+
 def test_rounding_lies_above_the_optimum_and_states_its_distance_from_the_bound():
     tables = {
         mode: roll(random_market(9), T, 0, commitment=mode, mip_rel_gap=0).iloc[0]

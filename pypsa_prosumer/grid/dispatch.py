@@ -149,6 +149,7 @@ class Dispatch:
         p_nom = np.where(expanded, table["p_nom_opt"], table["p_nom"]) * np.abs(sign)
         status = self._status(table, p_nom, p)
         running = (status > _ZERO) & table["active"].to_numpy() & ~(expanded & (p_nom < _ZERO))
+        p = np.where(running, p, 0.0)  # A solver leaves traces of output on a stopped unit.
         rated = (p_nom > 0) & (p_nom < np.inf)
         capacity = np.where(rated, p_nom, 1.0) * np.where(running, status, 1.0)
 

@@ -42,11 +42,9 @@ def find_modes(flow: PowerFlow, wanted: int, *, expect_negative: bool = False) -
             values, right, left = _all_modes(entries, size, len(free))
         else:
             values, right, left = _modes_near_zero(entries, size, len(free), count)
-        apart = np.zeros(len(values), bool)
-        negative = np.flatnonzero(values.real < 0)
-        apart[negative] = [_is_capacitor_mode(flow, free, right[:, k]) for k in negative]
+        apart = _capacitor_modes(flow, free, idle, values, right, dense and expect_negative)
         kept = np.flatnonzero(~apart)[np.argsort(values.real[~apart], kind="stable")][:wanted]
-        missing = len(kept) < wanted or (expect_negative and len(negative) == apart.sum())
+        missing = len(kept) < wanted or (expect_negative and values.real[kept].min() > 0)
         if dense or not missing or count > 100 + wanted:
             break
         count *= 3
@@ -123,13 +121,26 @@ def _modes_near_zero(
     return 1 / inverse, right, np.linalg.pinv(left @ right) @ left
 
 
-def _is_capacitor_mode(flow: PowerFlow, free: Array, shape: Array) -> bool:
-    """Tell whether a negative mode would be negative in the branches alone, without any load.
+def _capacitor_modes(
+    flow: PowerFlow, free: Array, idle: Array, values: Array, right: Array, count: bool
+) -> Array:
+    """Tell which modes are negative because they are made of voltage across negative reactance.
 
-    It is then made of voltage across negative reactance, and has not crossed zero.
+    Their shape stores negative energy in the branches. Far down the unstable side, shapes mix, and
+    it takes a `count` of the negative modes that the branches have without any load.
     """
-    v = np.zeros(len(flow.island.nodes), complex)
-    v[free] = shape
-    ends = flow.island.ends
-    susceptance = flow.island.grid.y[flow.island.branches, 1].imag
-    return bool(susceptance @ np.abs(v[ends[:, 0]] - v[ends[:, 1]]) ** 2 < 0)
+    apart, negative = np.zeros(len(values), bool), np.flatnonzero(values.real < 0)
+    if len(negative):
+        island = flow.island
+        i, j = island.ends.T
+        susceptance = island.grid.y[island.branches, 1].imag * ~(idle[i] | idle[j])
+        shapes = (
+            right[:, negative] if not count else np.hstack([right[:, negative], np.eye(len(free))])
+        )
+        v = np.zeros((len(island.nodes), shapes.shape[1]), complex)
+        v[free] = shapes
+        across, unit = np.split(v[i] - v[j], [len(negative)], axis=1)
+        energy = susceptance @ np.abs(across) ** 2
+        natural = np.linalg.eigvalsh((unit.T * susceptance) @ unit) if count else energy
+        apart[negative[np.argsort(energy)[: (natural < 0).sum()]]] = True
+    return apart

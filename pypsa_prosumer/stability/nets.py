@@ -266,7 +266,9 @@ def _solve_for_modes(flow: PowerFlow, stored: Array | None) -> bool:
     """Put the point to analyse into the flow's state. Tell whether it is the stable solution."""
     solved, stable = flow.solve(), flow.state.copy()
     if stored is not None and _adopt(flow, stored[flow.island.nodes]):
-        if np.abs(flow.state - stable)[:-1, a.MAGNITUDE].max() > 1e-4 or not solved:
+        other = np.abs(flow.state - stable)[:-1, a.MAGNITUDE].max() > 1e-4
+        # A limit that pandapower did not release is no reason to pass over the stable solution.
+        if not solved or (other and not _beyond_limits(flow)):
             return False
     flow.state[:] = stable
     # Just beyond a limit-induced collapse, other programs still find a solution.
@@ -291,7 +293,7 @@ def _adopt(flow: PowerFlow, voltage: Array) -> bool:
     if flow.distributed_slack:
         p = surplus.real.sum() * bus[:, a.WEIGHT] / bus[:, a.WEIGHT].sum()
     balanced = max(np.abs(surplus.real - p).max(), np.abs(surplus.imag - q).max()) < tolerance
-    return bool(balanced and not _beyond_limits(flow))
+    return bool(balanced)
 
 
 def _beyond_limits(flow: PowerFlow) -> bool:

@@ -31,7 +31,6 @@ from pypsa_prosumer.grid.points import Array
 LONGEST_STEP = 0.2
 _VOLTAGE_WEIGHT = 2.0
 _SHORTEST_STEP, _SHORTEST_LEAP = 1e-9, 1e-5
-_EVENTS_TO_LEAP = 3
 _TOLERANCE, _NOSE_TOLERANCE = 1e-4, 1e-7
 _RELEASE_IN_REACH, _LONGEST_DESCENT, _DESCENT_STEP = 0.5, 0.8, 0.1
 _NOISE = 1e-9
@@ -212,6 +211,7 @@ def _climb(
     """Follow the curve while λ grows. The tangent is left pointing onward."""
     n, t = len(s.bus), s.tangent
     step, leap, leap_growth = longest, longest, 1.5
+    many = 3 if longest >= LONGEST_STEP else 8  # A curve that is to be drawn should show its kinks.
     for _ in range(_MAX_STEPS):
         lam, rate = x[n, LAMBDA], t[n, LAMBDA]
         if lam >= stop - _NOISE:
@@ -222,7 +222,7 @@ def _climb(
             break
 
         k, distance, events = _events_ahead(s, x, leap)
-        if events >= _EVENTS_TO_LEAP and leap > _SHORTEST_LEAP:
+        if events >= many and leap > _SHORTEST_LEAP:
             if _leap(s, x, leap, stop):
                 count, leap = _record(x, path, count), min(leap * leap_growth, longest)
             else:  # The end may be within this leap, so close in on it by halves.

@@ -236,7 +236,7 @@ def correct(s: System, x: Array, closing: int, k: int, switching: int, tolerance
     while iterations < _MAX_ITERATIONS and switches < _MAX_SWITCHES:
         size = newton_step(s, x, closing, k)
         iterations += 1
-        if size == math.inf or (iterations > 2 and size > before):
+        if size == math.inf or (iterations > 2 and size > before and switching != a.NEVER_RELEASE):
             return False
         before, switched = size, False
         # A change that can be undone need not wait for convergence.

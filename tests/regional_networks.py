@@ -61,20 +61,18 @@ def regions(behaviour="self_consumption", periods=None, meshed=True):
     return n
 
 
-def twin(n, names=None):
-    """Put each aggregator behind a bus and a meter of its own, run by the operator."""
-    m = n.copy()
-    static = n.c.prosumer_aggregators.static
-    for name, a in static.loc[names or static.index].iterrows():
+def twin(n):
+    """Put each aggregator behind a bus and a meter of its own, run by the operator. In place."""
+    for name, a in n.c.prosumer_aggregators.static.copy().iterrows():
         life = {"build_year": a.build_year, "lifetime": a.lifetime}
         active = n.c.prosumer_aggregators.get_activity_mask()[name]
         demand, sun = (n.get_switchable_as_dense(AGG, k)[name] for k in ("demand", "pv_p_max_pu"))
-        m.remove(AGG, name)
-        m.add("Bus", name)
-        m.add("Link", name, bus0=a.bus, bus1=name, p_nom=1e4, p_min_pu=-a.export_p_nom / 1e4)
-        m.add("Load", name, bus=name, p_set=demand * active)
-        m.add("Generator", name, bus=name, p_nom=a.pv_p_nom, p_max_pu=sun, **life)
-        m.add(
+        n.remove(AGG, name)
+        n.add("Bus", name)
+        n.add("Link", name, bus0=a.bus, bus1=name, p_nom=1e4, p_min_pu=-a.export_p_nom / 1e4)
+        n.add("Load", name, bus=name, p_set=demand * active)
+        n.add("Generator", name, bus=name, p_nom=a.pv_p_nom, p_max_pu=sun, **life)
+        n.add(
             "StorageUnit",
             name,
             bus=name,
@@ -84,7 +82,7 @@ def twin(n, names=None):
             **a[["efficiency_store", "efficiency_dispatch", "state_of_charge_initial"]],
             **life,
         )
-    return m
+    return n
 
 
 def as_loads(n, p, q=None):

@@ -59,7 +59,7 @@ class Axes:
         return self.values(self.model.variables[variable].labels, -1)
 
     def add_variables(
-        self, name: str, lower: Any, upper: Any, mask: Array | None = None, **kind: bool
+        self, name: str, lower: Any, upper: Any, mask: Array | None = None, **kind: Any
     ) -> Array:
         """Add a variable and return its labels."""
         where = None if mask is None else self.array(mask)

@@ -1,7 +1,7 @@
 """Checks of the aggregators' inputs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pypsa
 from pypsa_prosumer.component.aggregators import BEHAVIOURS, NAME, aggregators
 from pypsa_prosumer.errors import InputError
 
-Table = pd.Series | pd.DataFrame
+Table: TypeAlias = pd.Series | pd.DataFrame
 Rule = tuple[Callable[[Any], Any], str]
 
 _SIZE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "a finite number of at least 0")

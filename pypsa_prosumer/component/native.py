@@ -57,7 +57,9 @@ def to_native(n: pypsa.Network) -> pypsa.Network:
     """
     parts = {} if aggregators(n).active_assets.empty else _describe(n)
     copy = internals.copy_without_model(n)
-    copy.remove(NAME, aggregators(n).names)
+    c = aggregators(copy)  # emptied by hand, as PyPSA 1.2 cannot `remove` from scenarios
+    c.static = c.static.iloc[:0]
+    c.dynamic.update({attr: table.iloc[:, :0] for attr, table in c.dynamic.items()})
     for component, (static, series) in parts.items():
         if not static.empty:
             _add(copy, component, static, series)
@@ -149,7 +151,7 @@ def _add(
         n.add("Carrier", carrier, color=color)
     # Text and flags in the user's own columns cannot be written to netCDF with gaps.
     blanks = {"string": "", "boolean": False}
-    custom = {
+    custom: dict[str, Any] = {
         attr: blanks[kind]
         for attr in c.static.columns.difference(c.defaults.index)
         if (kind := pd.api.types.infer_dtype(c.static[attr])) in blanks

@@ -74,8 +74,7 @@ def test_each_period_is_the_aggregators_own_problem():
     assert_close(pro.self_consumption(n).optimum_import, 2 * 20.5)
 
 
-@pytest.fixture(scope="module")
-def uncertain():
+def stochastic_model():
     """Scenarios in no alphabetical order, and an aggregator that is added after them."""
     n = regions(meshed=False)
     n.add("Line", "ring", bus0="NSW", bus1="VIC", x=1, r=1, s_nom=50)
@@ -85,13 +84,18 @@ def uncertain():
     n.add(AGG, "coast", bus="QLD", carrier="prosumers", demand=12, pv_p_max_pu=SUN, **sizes)
     series(n).pv_p_max_pu.loc[:, ("dull", "west")] = 0.3 * SUN
     n.c[AGG].static.loc[("dull", "coast"), ["demand", "battery_e_nom"]] = 17, 4
-    return solved(n)
+    return n
+
+
+@pytest.fixture(scope="module")
+def uncertain():
+    return solved(stochastic_model())
 
 
 def test_scenarios_cost_what_they_cost_one_by_one(uncertain):
-    expected = 0.0
+    expected, unsolved = 0.0, stochastic_model()
     for scenario, weight in uncertain.scenario_weightings["weight"].items():
-        one = solved(uncertain.get_scenario(scenario))
+        one = solved(unsolved.get_scenario(scenario))
         expected += weight * one.objective
         assert_close(pro.self_consumption(uncertain).bill[scenario], pro.self_consumption(one).bill)
     assert_close(uncertain.objective, expected)

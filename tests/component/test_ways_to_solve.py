@@ -80,7 +80,7 @@ def test_a_users_own_constraint_on_expressions_of_a_model_of_some_snapshots(n):
 
     def hook(n, snapshots):
         pro.extra_functionality(n, snapshots)
-        balance = n.optimize.expressions.energy_balance(components=AGG, groupby=False)
+        balance = n.optimize.expressions.energy_balance(components=[AGG], groupby=False)
         m.add_constraints(balance.sum() == -100, name="contract")
 
     with pypsa.option_context("api.new_components_api", True):
@@ -111,7 +111,7 @@ def test_security_constrained_expansion_and_its_near_optimal_alternatives():
     n = regions("central")
     n.c.lines.static["s_nom"] = [600.0, 600, 120]
     n.c.generators.static.loc["gas", ["p_nom", "p_nom_extendable", "capital_cost"]] = 0, True, 30
-    native, options = twin(n), {"branch_outages": ["NSW-VIC"]}
+    native, options = twin(n.copy()), {"branch_outages": ["NSW-VIC"]}
     assert n.optimize.optimize_security_constrained(**options, **HOOK)[0] == "ok"
     assert native.optimize.optimize_security_constrained(**options)[0] == "ok"
     assert_close(n.objective, native.objective)

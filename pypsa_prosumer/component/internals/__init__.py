@@ -73,6 +73,12 @@ def copy_without_model(n: pypsa.Network) -> pypsa.Network:
     finally:
         n._model = model
     drop_model(copy, None)
+    # With investment periods PyPSA 1.2 loses this name in a copy, which then cannot be solved.
+    for table in (
+        copy.snapshot_weightings,
+        *(t for c in copy.c.values() for t in c.dynamic.values()),
+    ):
+        table.index.name = "snapshot"
     return copy
 
 
@@ -101,7 +107,7 @@ def replace_model(n: pypsa.Network, m: linopy.Model, skipped: int) -> None:
     """Attach `m`, which is the network's model without its first `skipped` snapshots."""
     window = getattr(n, "_optimize_window", None)  # from PyPSA 1.3
     if window is not None:
-        n._optimize_window = window.subset(window.model_index[skipped:])
+        n._optimize_window = window.subset(window.model_index[skipped:])  # type: ignore
     m.parameters = m.parameters.assign(snapshots=model_snapshots(n)[skipped:])
     n._model = m
 

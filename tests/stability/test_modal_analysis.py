@@ -67,7 +67,7 @@ def test_a_mode_that_has_crossed_zero_is_flagged_beside_a_series_capacitor():
 
 def test_beyond_a_limit_induced_collapse_the_point_is_unstable():
     net = networks.case39()
-    net.load["scaling"] = net.gen["scaling"] = 1.2997
+    net.load["scaling"] = net.gen["scaling"] = 1.2993
     result = pro.modal_analysis(net)
     assert not result.stable
     assert 30 in result.at_limit

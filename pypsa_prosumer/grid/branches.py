@@ -111,7 +111,7 @@ def _ac_buses(n: pypsa.Network) -> pd.DataFrame:
     ends = [n.c[c].static[end] for c in ("Line", "Transformer") for end in ("bus0", "bus1")]
     wired = buses.index.isin(pd.concat(ends))
     buses = buses[buses["carrier"].isin(["AC", ""]) | (wired & (buses["carrier"] != "DC"))]
-    region = buses["region"] if "region" in buses else None
+    region = buses.get("region")
     return buses[["v_nom", "x", "y", "v_mag_pu_min", "v_mag_pu_max"]].assign(region=region)
 
 

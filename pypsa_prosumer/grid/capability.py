@@ -26,6 +26,11 @@ def is_converter(carrier: pd.Series) -> Array:
     return carrier.astype(str).str.contains(r"wind|solar|\bpv\b", case=False).to_numpy(bool)
 
 
+def is_shedding(carrier: pd.Series) -> Array:
+    """Tell which carriers stand for load that is not served. PyPSA's examples call it "load"."""
+    return carrier.astype(str).str.contains(r"shed|^load$", case=False).to_numpy(bool)
+
+
 def checked_curve(points: Any, name: str) -> Array:
     """Return a capability curve as an array, or say what is wrong with it."""
     try:

@@ -11,7 +11,7 @@ import pypsa
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.branches import BASE_MVA, Passive, phase_shifts
-from pypsa_prosumer.grid.capability import Capability
+from pypsa_prosumer.grid.capability import Capability, is_shedding
 from pypsa_prosumer.grid.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, TRANSFER, OperatingPoints
 
@@ -218,7 +218,7 @@ def _add_injections(pp: Any, net: pandapowerNet, points: OperatingPoints) -> Non
     table["energy"] = np.nan
     plant = {"slack_weight": "weight", "units_on": "units"}
     limits = {"min_q_mvar": "q_min", "max_q_mvar": "q_max"}
-    role = table["role"].where(~regulates)
+    role = table["role"].mask(generator & is_shedding(table["type"]), GENERATION).where(~regulates)
     add(pp.create_gens, regulates, 1, vm_pu="v_set", **limits, **plant)
     add(pp.create_sgens, role.isin([GENERATION, TRANSFER]), 1, q_mvar="q", **plant)
     add(pp.create_loads, role == LOAD, -1, q_mvar="drawn")

@@ -9,7 +9,7 @@ import pypsa
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.branches import active_assets, refuse
-from pypsa_prosumer.grid.capability import Capability, is_converter, reactive_range
+from pypsa_prosumer.grid.capability import Capability, is_converter, is_shedding, reactive_range
 from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, TRANSFER, Array
 
 Part = tuple[pd.DataFrame, dict[str, Array]]
@@ -88,19 +88,13 @@ class Dispatch:
                 tan_phi = np.tan(np.arccos(table["power_factor"].to_numpy(float)))
                 q = np.where(np.isnan(q), self.series(component, "demand", names) * tan_phi, q)
             elif component == "Load":
-                self.check(
-                    component,
-                    names,
-                    active & (np.isnan(p) | np.isnan(q)) & self._has_series(component, names),
-                    "has a p_set or q_set that is missing {}. Fill the gap.",
-                )
+                for attr, values in (("p_set", p), ("q_set", q)):
+                    varies = names.isin(self.n.c[component].dynamic[attr].columns)
+                    gaps = active & varies & np.isnan(values)
+                    self.check(component, names, gaps, f"has no {attr} {{}}. Fill the gap.")
             sign = table["sign"].to_numpy(float)
             parts.append(self._part(component, table, role, p * sign, q * sign))
         return parts
-
-    def _has_series(self, component: str, names: pd.Index) -> Array:
-        dynamic = self.n.c[component].dynamic
-        return names.isin(dynamic["p_set"].columns) | names.isin(dynamic["q_set"].columns)
 
     def ports(self) -> list[Part]:
         """Read each end of a Link or Process that is at an AC bus."""
@@ -134,11 +128,10 @@ class Dispatch:
         p_set = self.series("Generator", "p_set", names)
         self._check_dispatched(table, p_set)
         carrier = table["carrier"].astype(str)
-        shedding = carrier.str.contains(r"shed|^load$", case=False).to_numpy(bool)
         listed, arrays = self._part(
             "Generator",
             table,
-            np.where(shedding | (sign < 0), LOAD, GENERATION),
+            np.where(is_shedding(carrier) | (sign < 0), LOAD, GENERATION),
             self._result("Generator", "p", names, p_set) * sign,
             self.series("Generator", "q_set", names) * sign,
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.grid.capability import is_shedding
 from pypsa_prosumer.grid.converter import import_pandapower
 from pypsa_prosumer.grid.points import (
     FIXED,
@@ -28,8 +29,13 @@ _MODELLED = {
     *("ext_grid", "gen", "sgen", "load", "motor", "storage", "dcline"),
     *("asymmetric_load", "asymmetric_sgen", "controller"),
 }
-_OPTIONS = ("trafo_model", "switch_rx_ratio", "neglect_open_switch_branches")
-_OPTIONS += ("trafo3w_losses", "consider_line_temperature")
+_OPTIONS = (
+    "trafo_model",
+    "switch_rx_ratio",
+    "neglect_open_switch_branches",
+    "trafo3w_losses",
+    "consider_line_temperature",
+)
 
 
 def read_net(net: pandapowerNet) -> tuple[OperatingPoints, Array | None]:
@@ -209,6 +215,7 @@ def _injections(net: pandapowerNet, own_gens: pd.Index) -> pd.DataFrame:
     gen_limits = np.where(np.abs(gen_limits) < 1e9, gen_limits, [-np.inf, np.inf])
     motor = net.motor["pn_mech_mw"] * net.motor["loading_percent"] / net.motor["efficiency_percent"]
     motor = motor.astype(float) * net.motor["scaling"]
+    is_port = net.sgen["type"].isin(["Link", "Process"]).to_numpy(bool)  # From `to_pandapower`.
     parts: dict[str, dict[str, Any]] = {
         "ext_grid": {
             "role": FIXED,
@@ -228,7 +235,9 @@ def _injections(net: pandapowerNet, own_gens: pd.Index) -> pd.DataFrame:
             **plant("gen"),
         },
         "sgen": {
-            "role": np.where(net.sgen["type"].isin(["Link", "Process"]), TRANSFER, GENERATION),
+            "role": np.select(
+                [is_port, is_shedding(net.sgen["type"])], [TRANSFER, LOAD], GENERATION
+            ),
             "p": scaled("sgen", "p_mw"),
             "q": scaled("sgen", "q_mvar"),
             **plant("sgen"),

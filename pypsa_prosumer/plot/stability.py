@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,9 @@ from pypsa_prosumer.plot.series import _axes, _finish, _line, _steps, _table, _u
 if TYPE_CHECKING:
     from pypsa_prosumer.stability import Loadability, ModalAnalysis
 
-    Factors = ModalAnalysis | pd.DataFrame | pd.Series
+    Factors: TypeAlias = ModalAnalysis | pd.DataFrame | pd.Series
 
-Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 _PARTICIPATION = "participation:"
 _ENDS = {
     "nose": "nose",
@@ -56,7 +56,7 @@ def pv_curves(
     scale, unit = _unit(result.intact_margin_mw)
     per_lambda = result.load_mw / scale
     for bus in buses:
-        marked = {"marker": "o", "ms": 4, "markevery": [-1]} if len(curve) else {}
+        marked: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": [-1]} if len(curve) else {}
         (line,) = ax.plot(curve.index * per_lambda, curve[bus], label=literal(bus), **marked)
         if result.contingency is not None:
             ax.plot(intact.index * per_lambda, intact[bus], "--", lw=0.9, color=line.get_color())

@@ -55,7 +55,7 @@ def _chosen(table: pd.DataFrame, choice: Choice) -> pd.Index:
         return table.index[table["table"].isin(_GROUPS[choice.lower()])]
     if isinstance(choice, str) or not isinstance(choice, Iterable):
         raise InputError(
-            f"contingencies is {choice!r}. Give None, 'n-1', 'generators', 'all', or a list of names."
+            f"contingencies is {choice!r}. Give None, 'n-1', 'generators', 'all' or a list."
         )
     rows: dict[Any, int] = dict(zip(table["label"], table.index, strict=True))
     for row, kind, key in zip(table.index, table["table"], table["key"], strict=True):

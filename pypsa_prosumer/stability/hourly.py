@@ -1,5 +1,6 @@
 """Voltage stability in every snapshot of a PyPSA network."""
 
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -24,6 +25,8 @@ from pypsa_prosumer.stability.contingencies import Choice, Contingencies
 from pypsa_prosumer.stability.growth import NO_GROWTH, Growth, Pattern
 from pypsa_prosumer.stability.margins import Margin, Search
 from pypsa_prosumer.stability.modes import find_modes
+
+logger = logging.getLogger(__name__)
 
 # Snapshots are read in blocks of about this many values of each attribute, to bound memory.
 _BLOCK_VALUES = 1_000_000
@@ -96,7 +99,8 @@ def assess_stability(
         ``contingency`` (empty if the intact network binds), ``stop_reason`` and
         ``intact_margin_mw``. The intact state at λ = 0 gives ``min_eigenvalue`` (per unit on
         100 MVA), ``weakest_bus``, ``v_min_pu``, ``v_max_pu``, ``load_mw``, ``losses_mw`` and
-        ``buses_at_limit``.
+        ``buses_at_limit``. ``attrs["islanding"]`` lists the outages that would split an island,
+        which are not ranked.
 
     Examples
     --------
@@ -126,6 +130,7 @@ def assess_stability(
         ranking,
     )
     periods, found = periods_of(n, rows), {}
+    islanding: dict[str, None] = {}
     pool = ThreadPoolExecutor(threads or _cores())
     try:
         with tqdm(total=len(rows), desc="stability", unit="snapshot", disable=not progress) as bar:
@@ -133,6 +138,7 @@ def assess_stability(
                 reader, here = Reader(n, period, capability), rows[periods == period]
                 first = reader.read(here[:1])
                 study = _Study(first, options)
+                islanding |= dict.fromkeys(study.outages.islanding)
                 length = max(_BLOCK_VALUES // (first.p.size + first.shift.size), 1)
                 for block in np.split(here, range(length, len(here), length)):
                     results = pool.map(partial(study.row, reader.read(block)), range(len(block)))
@@ -145,6 +151,14 @@ def assess_stability(
     table = pd.DataFrame([found[row] for row in rows], n.snapshots[rows])
     if table["converged"].any() and table["stop_reason"][table["converged"]].eq("no_growth").all():
         raise InputError(NO_GROWTH)
+    control = n.c.generators.static["control"]
+    if not table["converged"].all() and (control == "PQ").any() and not (control == "PV").any():
+        logger.warning(
+            "%d snapshots have no AC solution, and only the slack controls voltage. Set "
+            "control='PV' on the generators that do so.",
+            (~table["converged"]).sum(),
+        )
+    table.attrs["islanding"] = list(islanding)
     return table
 
 

@@ -16,7 +16,7 @@ from pypsa_prosumer.grid.points import Array
 from pypsa_prosumer.stability.contingencies import Contingencies, IslandOutages
 from pypsa_prosumer.stability.growth import Growth
 
-_PATH_POINTS = 400
+_PATH_POINTS = 200
 _MOST_STEPS = 100_000
 
 

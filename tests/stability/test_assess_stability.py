@@ -185,3 +185,19 @@ def test_refusals():
     ):
         with pytest.raises(pro.InputError, match=message):
             assess(feeder(), **options)
+
+
+def test_outages_that_split_the_network_are_listed():
+    table = assess(feeder())
+    assert table.attrs["islanding"] == ["line 0"]
+    assert table["margin_mw"].item() == pytest.approx(300)
+
+
+def test_shed_load_is_not_load(caplog):
+    n = feeder(p=300)
+    n.add("Generator", "unserved", bus="town", carrier="load shedding", p_set=100)
+    assert assess(n)[["load_mw", "margin_mw"]].iloc[0].tolist() == pytest.approx([200, 300])
+    assert not caplog.records
+    n.c.loads.static["p_set"] = 700.0
+    assert not assess(n)["converged"].item()
+    assert "only the slack controls voltage" in caplog.text

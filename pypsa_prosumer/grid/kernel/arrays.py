@@ -4,7 +4,7 @@ A *state* has a row for each bus and a last row for the island as a whole. A tan
 shape and holds the rates of change of a state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,9 @@ LAMBDA, SIGMA, INDEX = range(3)
 AT_MIN, HOLDING, AT_MAX = -1.0, 0.0, 1.0
 
 # These codes are passed as arguments. As Python integers, numba would compile once for each value.
-AT_LAMBDA, AT_LIMIT, ON_PLANE, FIRST_GUESS = np.arange(4)
-KEEP_MODES, SWITCH, NEVER_RELEASE = np.arange(3)
-NO_BUS = np.int64(-1)
+_CODES: Any = np.arange(-1, 4, dtype=np.int64)
+NO_BUS, AT_LAMBDA, AT_LIMIT, ON_PLANE, FIRST_GUESS = _CODES
+KEEP_MODES, SWITCH, NEVER_RELEASE = _CODES[1:4]
 
 STOP_REASONS = ("nose", "limit_induced", "outage_unsolvable", "diverged", "stalled", "no_growth")
 NOSE, LIMIT_INDUCED, UNSOLVABLE, DIVERGED, STALLED, UNBOUNDED, ARRIVED = range(7)

@@ -24,7 +24,8 @@ _OPTIONS: dict[str, Any] = {
 
 def inner(function: _F) -> _F:
     """Compile a function that only other compiled functions may call."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(_F, numba.njit(**options)(function))
 
 
 def entry(function: _F) -> _F:

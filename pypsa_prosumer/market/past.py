@@ -5,6 +5,7 @@ results move to the right-hand sides. Every constraint that looks back (storage,
 down times, ramps, delays) so holds across the seam in PyPSA's own formulation.
 """
 
+import warnings
 from typing import Any
 
 import linopy
@@ -39,7 +40,10 @@ def memory(n: pypsa.Network) -> int:
 def build_after_past(n: pypsa.Network, span: range, past: int, options: dict[str, Any]) -> None:
     """Give `n` a model of the snapshots at `span` that continues from the `past` before them."""
     snapshots = n.snapshots[span.start - past : span.stop]
-    n.optimize.create_model(snapshots, consistency_check=False, **options)
+    with warnings.catch_warnings():
+        # Notices to PyPSA 1.2 about linopy's future would bury the warnings meant for the user.
+        warnings.filterwarnings("ignore", category=FutureWarning, module=r"pypsa\.")
+        n.optimize.create_model(snapshots, **options | {"consistency_check": False})
     if past:
         n.model.parameters[WITH_PAST] = True
     define_units(n)

@@ -100,6 +100,8 @@ def optimize_with_rolling_horizon(
     spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
     run = _Run(n, extra_functionality, commitment, kwargs)
     _check_inputs(n, spans, whole, extra_functionality)
+    if run.build.get("consistency_check", True):
+        n.consistency_check(strict=["unknown_buses"])
 
     run.reuse = run.may_reuse(reuse_model) and len(spans) > 1
     rows: list[dict[str, Any]] = []
@@ -131,7 +133,6 @@ def _check_inputs(n: pypsa.Network, spans: list[Span], whole: range, hook: Any) 
             "this solve continues. Solve the earlier snapshots first, or leave out `start`."
         )
     read_units(n)
-    n.consistency_check(strict=["unknown_buses"])
 
 
 class _Run:

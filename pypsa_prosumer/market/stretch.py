@@ -1,5 +1,8 @@
 """Solve the windows of one model, and write their kept snapshots into the network."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -154,7 +157,8 @@ class Stretch:
         blank = {c.name: dict(c.dynamic) for c in n.components}
         try:
             n.optimize.assign_solution()
-            n.optimize.assign_duals(assign_all_duals)
+            with _without_notices():
+                n.optimize.assign_duals(assign_all_duals)
             n.optimize.post_processing()
         finally:
             rows = internals.model_positions(n)[: self._kept]
@@ -167,6 +171,21 @@ class Stretch:
                     own = c.name == NAME or (c.name, attr) == ("Bus", "p")
                     fill = np.nan if own or attr not in c.defaults.index else 0.0
                     c.dynamic[attr] = old if untouched else _merged(n, old, new, rows, fill)
+
+
+@contextmanager
+def _without_notices() -> Iterator[None]:
+    """Keep PyPSA from listing the duals that it skips, which it would do for every window."""
+    logger = logging.getLogger("pypsa.optimization.optimize")
+
+    def matters(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO
+
+    logger.addFilter(matters)
+    try:
+        yield
+    finally:
+        logger.removeFilter(matters)
 
 
 def _merged(

@@ -7,7 +7,19 @@ import pytest
 
 import pypsa_prosumer as pro
 
-LAYERS = "errors component bilevel market grid stability files plot study networks cli".split()
+LAYERS = [
+    "errors",
+    "component",
+    "bilevel",
+    "market",
+    "grid",
+    "stability",
+    "files",
+    "plot",
+    "study",
+    "networks",
+    "cli",
+]
 
 
 @pytest.mark.processes

@@ -31,7 +31,7 @@ def free_to_settle(held: Embedded) -> Array:
     inside = np.stack([held.labels[v] for v in BATTERY_AND_PV])
     first = m.variables[f"{NAME}-{BATTERY_AND_PV[0]}"].range[0]
     used = [a.values[a.values >= first] for a in (*foreign, m.objective.vars)]
-    return ~(np.isin(inside, np.concatenate(used)) & (inside >= 0)).any(axis=(0, 1))
+    return (np.isin(inside, np.concatenate(used)) & (inside >= 0)).sum(axis=(0, 1)) == 0
 
 
 def settled(fleet: Fleet, x: Arrays, free: Array) -> Arrays:

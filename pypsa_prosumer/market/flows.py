@@ -81,7 +81,9 @@ class WithoutFlows:
         rest = Window(
             w.columns[~flows],
             w.rows[~rows[: len(w.rows)]],
-            *(values[~flows] for values in (w.cost, w.lower, w.upper)),
+            w.cost[~flows],
+            w.lower[~flows],
+            w.upper[~flows],
             w.matrix[~rows][:, ~flows],
             w.row_lower[~rows],
             w.row_upper[~rows],

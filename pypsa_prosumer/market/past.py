@@ -40,10 +40,11 @@ def memory(n: pypsa.Network) -> int:
 def build_after_past(n: pypsa.Network, span: range, past: int, options: dict[str, Any]) -> None:
     """Give `n` a model of the snapshots at `span` that continues from the `past` before them."""
     snapshots = n.snapshots[span.start - past : span.stop]
+    options = options | {"consistency_check": False}  # done once, for all windows
     with warnings.catch_warnings():
         # Notices to PyPSA 1.2 about linopy's future would bury the warnings meant for the user.
         warnings.filterwarnings("ignore", category=FutureWarning, module=r"pypsa\.")
-        n.optimize.create_model(snapshots, **options | {"consistency_check": False})
+        n.optimize.create_model(snapshots, **options)
     if past:
         n.model.parameters[WITH_PAST] = True
     define_units(n)
@@ -52,7 +53,7 @@ def build_after_past(n: pypsa.Network, span: range, past: int, options: dict[str
 
 
 def _cut(n: pypsa.Network, past: int) -> linopy.Model:
-    old, new = n.model, linopy.Model(force_dim_names=True, solver_dir=n.model.solver_dir)
+    old, new = n.model, linopy.Model(force_dim_names=True, solver_dir=str(n.model.solver_dir))
     snapshots = internals.model_snapshots(n)[past:]
 
     # One more place than labels, so that the label -1 stays -1 and has the value 0.
@@ -65,8 +66,8 @@ def _cut(n: pypsa.Network, past: int) -> linopy.Model:
             part["upper"],
             name=name,
             mask=part["labels"] != -1,
-            binary=variable.attrs["binary"],
-            integer=variable.attrs["integer"],
+            binary=bool(variable.attrs["binary"]),
+            integer=bool(variable.attrs["integer"]),
         )
         added.attrs.update({k: v for k, v in variable.attrs.items() if k not in added.attrs})
         relabel[part["labels"].transpose(*added.dims).values] = added.labels.values

@@ -82,7 +82,7 @@ class Programme:
         self.commitment = self.integer & self._named(_COMMITTABLE, _COMMITMENT)
         self.flow = self._named(("Line", "Transformer"), ("s",))
 
-        self.matrix = sparse.csr_array(source.A[:, order])
+        self.matrix = sparse.csr_array(source.A)[:, order]
         self.matrix.sort_indices()
         self.row_labels = source.clabels[: self.matrix.shape[0]]
         self.row_lower = np.where(source.sense == "<", -np.inf, source.b)
@@ -158,8 +158,8 @@ class Programme:
         for name, variable in m.variables.items():
             component, _, attr = name.partition("-")
             if (row := f"{component}-{_TRANSITIONS.get(attr)}") in m.constraints:
-                own, rows = variable.labels, m.constraints[row].labels
-                rows = rows.sel(name=own.indexes["name"]).transpose(*own.dims).values.ravel()
+                own, defining = variable.labels, m.constraints[row].labels
+                rows = defining.sel(name=own.indexes["name"]).transpose(*own.dims).values.ravel()
                 pairs.append(
                     np.stack([self.column_of[own.values.ravel()], row_of.get_indexer(rows)])
                 )

@@ -72,7 +72,7 @@ def add_spinning_reserve(
     headroom = axes.collect(providers, groups, terms)
     always = axes.total(providers, groups, capacity)
 
-    lacking = ~axes.names.isin(groups) & (share * loads > 0).any(axis=0)[: len(axes.names)]
+    lacking = ~axes.names.isin(groups) & (share * loads.max(axis=0)[: len(axes.names)] > 0)
     if shortfall_price is None and lacking.any():
         raise InputError(
             f"Region {axes.names[lacking][0]!r} has demand but no generator that counts as "

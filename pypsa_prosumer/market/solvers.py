@@ -42,10 +42,8 @@ class Solver(Protocol):
 def suits_highs(m: linopy.Model) -> bool:
     """Tell whether the model is a plain MILP, which HiGHS can take as arrays."""
     special = m.is_quadratic or len(m.variables.sos) or len(m.semi_continuous)
-    scaled = m.objective.scaling != 1 or any(
-        (part.scaling != 1).any()
-        for part in (*m.variables.data.values(), *m.constraints.data.values())
-    )
+    parts: list[Any] = [*m.variables.data.values(), *m.constraints.data.values()]
+    scaled = m.objective.scaling != 1 or any((part.scaling != 1).any() for part in parts)
     indicators = any(c.is_indicator for c in m.constraints.data.values())
     return m.sense == "min" and not (special or scaled or indicators)
 
@@ -84,7 +82,7 @@ class DirectHighs:
         parts = [(x, *self._bounds), *((matrix @ x, *ends) for matrix, *ends in self._rows)]
         values, lower, upper = (np.concatenate(part) for part in zip(*parts, strict=True))
         status = np.where(upper - values < values - lower, AT_UPPER, AT_LOWER)
-        _, basic = self.highs.getBasicVariables()
+        _, basic = self.highs.getBasicVariables()  # type: ignore[attr-defined]
         status[np.where(basic >= 0, basic, len(x) - 1 - basic)] = BASIC
         return status[: len(x)], status[len(x) :]
 

@@ -1,4 +1,4 @@
-"""The AC side of `nem14`: voltage set-points that follow demand, taps and reactive ranges."""
+"""The AC side of `nem14`: voltage set-points that follow demand, taps, shunts and Mvar ranges."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,6 +45,8 @@ def add_voltage_schedule(n: pypsa.Network, assumptions: Mapping[str, Any]) -> No
     # A retired station's transformer too, or its idle terminals would sit far below the rest.
     step_up = transformers["bus0"].map(n.c.buses.static["v_nom"]) < 100
     transformers.loc[step_up, "tap_ratio"] = voltage["step_up_tap"]
+    for at, mvar in voltage["shunts"].items():
+        n.c.shunt_impedances.static.loc[at, "b"] = mvar / n.c.buses.static.at[at, "v_nom"] ** 2
     n.meta[META_KEY] = curves
     if "assumptions" in n.meta:
         n.meta["assumptions"] = {**n.meta["assumptions"], "voltage": voltage}

@@ -184,6 +184,7 @@ def _advance(
     closing, length = (a.AT_LIMIT, distance) if distance <= step else (a.ON_PLANE, step)
     if x[n, LAMBDA] + length * t[n, LAMBDA] >= stop:
         closing, length = a.AT_LAMBDA, (stop - x[n, LAMBDA]) / t[n, LAMBDA]
+    tried = length
     for _ in range(_REAIMS):
         _predict(s, x, length)
         solved = correct(s, x, closing, k, a.KEEP_MODES, _TOLERANCE)
@@ -194,14 +195,12 @@ def _advance(
         sound = solved and near and _dot(z, t) ** 2 > 0.5 * square * _dot(z, z)
         passed, share = _event_passed(s, x)
         if sound and passed < 0 and x[n, LAMBDA] <= stop + _NOISE:
-            return k if closing == a.AT_LIMIT else -1, length, moved
+            return k if closing == a.AT_LIMIT else -1, tried, moved
         copy(s.anchor, x)
-        if not (
-            sound and passed >= 0 and share * moved > 0.0 and _distance(s, x, passed) < math.inf
-        ):
+        if not (sound and passed >= 0 and room(s, x, passed) > LIMIT_TOLERANCE and moved > 0.0):
             break
         closing, k, length = a.AT_LIMIT, passed, share * moved
-    return -1, length, math.nan
+    return -1, tried, math.nan
 
 
 @inner

@@ -13,6 +13,7 @@ import pypsa
 from pypsa_prosumer import plot
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.study import folder
+from pypsa_prosumer.study.checkpoints import mended
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Stability
 from pypsa_prosumer.study.summary import PARTICIPATION
@@ -27,7 +28,7 @@ def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
     from pypsa_prosumer.stability import assess_stability  # loads numba
 
     options = _options(settings)
-    table = assess_stability(n, **options, participation=True, threads=1, progress=False)
+    table = assess_stability(mended(n), **options, participation=True, threads=1, progress=False)
     return {name: to_csv(labelled(with_snapshots(table), n))}
 
 
@@ -69,7 +70,7 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
 
     rows, files = [], {}
     for snapshot in snapshots:
-        net = to_pandapower(n, snapshot)
+        net = to_pandapower(mended(n), snapshot)
         if snapshot == weakest:
             options = _options(settings)
             del options["more_patterns"], options["ranking"]

@@ -98,9 +98,16 @@ def clear_results(n: pypsa.Network) -> None:
                 del c.dynamic[attr]
 
 
+def mended(n: pypsa.Network) -> pypsa.Network:
+    """Restore the name of snapshots with periods, which PyPSA 1.2 loses in a copy or a pickle."""
+    if n.snapshots.name is None:
+        n.set_snapshots(n.snapshots)
+    return n
+
+
 def cut(n: pypsa.Network, rows: Sequence[int], results: Results | None = None) -> pypsa.Network:
     """Copy the snapshots at `rows`, which must be consecutive if there are results to add."""
-    part = n.copy()
+    part = mended(n.copy())
     if len(rows) < len(n.snapshots):
         part.set_snapshots(n.snapshots[list(rows)])  # quicker than copy(snapshots=)
     if results:

@@ -25,7 +25,7 @@ from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
 from pypsa_prosumer.market.windows import check_divisible
 from pypsa_prosumer.plot.balance import electric_buses
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.checkpoints import Results, mark_solved, to_netcdf
+from pypsa_prosumer.study.checkpoints import Results, mark_solved, mended, to_netcdf
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Dispatch
 from pypsa_prosumer.study.summary import figure_days
@@ -141,7 +141,7 @@ def _solve(n: pypsa.Network, rules: Dispatch, size: tuple[int, int], **span: Any
 
 def dispatch_whole(n: pypsa.Network, rules: Dispatch) -> Files:
     """Solve a network that makes a single block, and return a finished run's files."""
-    windows = _solve(n, rules, window(n, rules))
+    windows = _solve(mended(n), rules, window(n, rules))
     internals.drop_model(n, None)
     return _run_files(n, windows)
 

@@ -15,7 +15,7 @@ import pypsa
 from pypsa_prosumer.component.internals import has_model
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.files import add_prosumers, check_read_options, input_files
-from pypsa_prosumer.study.checkpoints import clear_results, input_hashes
+from pypsa_prosumer.study.checkpoints import clear_results, input_hashes, mended
 from pypsa_prosumer.study.dispatch import check_inputs, obstacle_to_windows
 from pypsa_prosumer.study.folder import Claim
 from pypsa_prosumer.study.plan import Plan
@@ -106,7 +106,7 @@ def _unsolved_copy(network: pypsa.Network | _Path) -> pypsa.Network:
     if isinstance(network, pypsa.Network):
         # A solved model cannot be copied, and is not needed.
         skipped = {id(network.model): None} if has_model(network) else {}
-        n, source = copy.deepcopy(network, skipped), "The network"
+        n, source = mended(copy.deepcopy(network, skipped)), "The network"
     else:
         n, source = _read(Path(network)), str(network)
     if n.c.buses.static.empty:

@@ -20,6 +20,7 @@ from pypsa_prosumer.study.checkpoints import (
     cut,
     input_hashes,
     mark_solved,
+    mended,
     to_netcdf,
 )
 from pypsa_prosumer.study.settings import OWN_NETWORK, Dispatch, Run, Stability, comparison_runs
@@ -84,7 +85,7 @@ class Plan:
         return folder.read_network(self._out / run.name).c.buses.dynamic["marginal_price"]
 
     def _unsolved(self, run: Run) -> pypsa.Network:
-        n = self._build(run).copy()
+        n = mended(self._build(run).copy())
         if run.behaviour == "price_taking":
             dispatch.take_prices(n, self._prices(run.without_batteries), self._rules)
         dispatch.check_inputs(n, self._rules)

@@ -11,14 +11,15 @@ from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
-from two_towns import BLOCKS, two_towns
+from small_networks import LOSSY, four_hours
 
-from pypsa_prosumer.study import results, run_network
+from pypsa_prosumer.study import open_study, results, run_network
 
 pytestmark = [
     pytest.mark.processes,
     pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals"),
 ]
+BLOCKS = {"horizon": 1, "overlap": 0, "block_days": 1 / 24}  # three, the last of two hours
 QUICK = {"dispatch": BLOCKS, "stability": False, "progress": False}
 
 
@@ -26,11 +27,13 @@ QUICK = {"dispatch": BLOCKS, "stability": False, "progress": False}
 def undisturbed(tmp_path_factory):
     """A network's file, and its results from a run in this process."""
     home = tmp_path_factory.mktemp("processes")
-    two_towns().export_to_netcdf(home / "towns.nc")
+    four_hours(**LOSSY).export_to_netcdf(home / "town.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(results, "render", lambda *_: "")
-        run_network(home / "towns.nc", home / "out", workers=1, **QUICK)
-        yield home / "towns.nc", outcome(home / "out")
+        run_network(home / "town.nc", home / "out", workers=1, **QUICK)
+        # The battery is charged in the second block and emptied in the third.
+        assert open_study(home / "out").balance()["battery"][1:].sum() == pytest.approx(-1.9)
+        yield home / "town.nc", outcome(home / "out")
 
 
 def outcome(folder):
@@ -68,7 +71,7 @@ def test_resuming_after_ctrl_c_and_kill_gives_the_same_results(undisturbed, tmp_
     )
     command = ["-c", script, "run", network, "--out", out, "--settings", settings]
     command += ["--no-stability", "--quiet", "--workers", 2]
-    first, second = (out / f"network/blocks/dispatch-00000{k}.npz" for k in (0, 4))
+    first, second = (out / f"network/blocks/dispatch-00000{k}.npz" for k in (0, 1))
 
     with python(*command, stderr=subprocess.PIPE) as process:
         wait_for(first.exists)

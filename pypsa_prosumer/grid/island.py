@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import spsolve
 
 from pypsa_prosumer.grid.kernel import arrays as a
 from pypsa_prosumer.grid.kernel.power_flow import solve
@@ -64,19 +65,32 @@ class Island:
         return Admittance(shift, branches, y, self._shifted_angles(shift), scale)
 
     def _shifted_angles(self, shift: Array) -> Array:
-        """Add up the shifts along a tree that, where it can, goes round the phase shifters."""
+        """Return the angles without any load. From a flat start, a shifter would carry GW."""
         n = len(self.nodes)
         angle = np.zeros(n)
-        if shift.any():
-            zone = islands_of(n, self.ends[shift == 0])
-            i, j = zone[self.ends[shift != 0]].T
-            drop = dict(zip(zip(j, i, strict=True), -shift[shift != 0], strict=True))
-            drop |= dict(zip(zip(i, j, strict=True), shift[shift != 0], strict=True))
-            graph = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
-            order, parent = breadth_first_order(graph, 0, directed=False)
-            for child in order[1:]:
-                angle[child] = angle[parent[child]] - drop[parent[child], child]
-            angle = angle[zone]
+        if not shift.any():
+            return angle
+        # Adding up the shifts along a tree takes care of vector groups, such as 150°.
+        zone = islands_of(n, self.ends[shift == 0])
+        i, j = zone[self.ends[shift != 0]].T
+        drop = dict(zip(zip(j, i, strict=True), -shift[shift != 0], strict=True))
+        drop |= dict(zip(zip(i, j, strict=True), shift[shift != 0], strict=True))
+        graph = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
+        order, parent = breadth_first_order(graph, 0, directed=False)
+        for child in order[1:]:
+            angle[child] = angle[parent[child]] - drop[parent[child], child]
+        angle = angle[zone]
+
+        # What is left over in loops drives a circulating flow, which a linear power flow spreads.
+        branch = np.repeat(np.arange(len(shift)), 2)
+        signs = np.tile([1.0, -1.0], len(shift))
+        incidence = sparse.csr_array((signs, (branch, self.ends.ravel())))
+        left = np.angle(np.exp(1j * (shift - incidence @ angle)))
+        if np.abs(left).max() > 1e-9:
+            mutual = self.grid.y[self.branches, 1]
+            weighted = incidence.T * np.where(mutual.imag < 0, -1, 1) * np.abs(mutual)
+            laplacian = sparse.csc_array(weighted @ incidence)
+            angle[1:] += spsolve(laplacian[1:, 1:], (weighted @ left)[1:])
         return angle
 
 

@@ -97,6 +97,14 @@ def test_large_phase_shifts_need_no_start_values():
     assert voltages(n)["low"] == pytest.approx(plain["low"] * np.exp(-1j * np.radians(150)))
 
 
+def test_the_start_has_no_large_flow_through_a_phase_shifter_in_a_loop():
+    n = feeder()
+    n.add("Transformer", "t", bus0="plant", bus1="town", s_nom=100, x=0.001, phase_shift=16.0)
+    (flow,) = solved(n)
+    plant, town = by_bus([flow], [flow.system.bus[:, a.START_ANGLE]])
+    assert np.degrees(plant - town) == pytest.approx(16 * 1000 / 1010)
+
+
 def test_phase_shifts_that_vary_or_are_optimised():
     n = random_network(2, snapshots=2)
     if "phase_shift_opt" not in n.c.transformers.dynamic:

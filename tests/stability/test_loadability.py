@@ -76,6 +76,8 @@ def test_case39_collapses_at_a_limit(cases):
     at_37 = held.gen["bus"].map(held.bus["name"]) == 37
     held.gen.loc[at_37, "max_q_mvar"] = held.gen["min_q_mvar"]
     assert pro.loadability(held).lambda_max == pytest.approx(0.2747, abs=5e-5)
+    assert is_stable(held, 0.2745)
+    assert not is_stable(held, 0.2749)
 
 
 @pytest.mark.parametrize(
@@ -93,20 +95,20 @@ def test_au14(reference_data, case, unlimited, first_limits):
     assert len(result.islanding) == 14
     # MATPOWER's log of case 4 has bus 301 at its upper limit at 0.4871, which is the collapse.
     assert result.intact_curve.index[-1] == pytest.approx({1: 0.1987, 4: 0.4871}[case], abs=5e-5)
-    for outage, limit in {
-        None: result.intact_curve.index[-1],
-        "303-305 1": result.lambda_max,
-    }.items():
-        net.line["in_service"] = net.line["name"] != outage
-        assert is_stable(net, limit - 2e-4)
-        assert not is_stable(net, limit + 2e-4)
 
     # MATPOWER stops where the SVC at 313 reaches its limit, for it takes the series capacitors'
     # negative eigenvalue for instability. The curve passes through those points and goes on.
-    for outage, expected in first_limits.items():
+    for outage in {None, "303-305 1", *first_limits}:
         net.line["in_service"] = net.line["name"] != outage
-        svc = pro.loadability(net).curve["313"]
-        assert svc.index[svc > 1.015 - 1e-9][-1] == pytest.approx(expected, abs=5e-5)
+        alone = pro.loadability(net)
+        assert is_stable(net, alone.lambda_max - 2e-4)
+        assert not is_stable(net, alone.lambda_max + 2e-4)
+        if outage in first_limits:
+            svc = alone.curve["313"]
+            assert svc.index[svc > 1.015 - 1e-9][-1] == pytest.approx(
+                first_limits[outage], abs=5e-5
+            )
+            assert is_stable(net, first_limits[outage] + 0.02)
 
 
 def test_the_ranking_equals_a_study_of_each_outage(cases):

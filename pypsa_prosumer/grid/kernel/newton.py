@@ -79,13 +79,13 @@ def _assemble(s: System, x: Array, guess: bool) -> None:
 
 @inner
 def _eliminate(s: System) -> int:
-    """Solve for the three right-hand sides in place. Return the number of negative pivots."""
+    """Solve for the three right-hand sides in place. Count the pivots' negative eigenvalues."""
     n, f, r = len(s.bus), s.factors, s.sides
     negative, pair = 0, 0
     for i in range(n):
         d0, d1, d2, d3 = f[4 * i], f[4 * i + 1], f[4 * i + 2], f[4 * i + 3]
         determinant = d0 * d3 - d1 * d2
-        negative += determinant < 0.0
+        negative += 1 if determinant < 0.0 else 2 * (d0 < 0.0 and d3 < 0.0)
         scale = 1.0 / determinant
         d0, d1, d2, d3 = d3 * scale, -d1 * scale, -d2 * scale, d0 * scale
         for c in range(3):

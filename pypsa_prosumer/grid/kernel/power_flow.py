@@ -55,6 +55,7 @@ def approach(s: System, x: Array, index: float, no_path: Array) -> bool:
     reason, _ = trace(s, x, 1.0, LONGEST_STEP, no_path)
     copy(s.saved_bus, s.bus)
     x[n, LAMBDA] = 0.0
+    # Negative reactances can change the count of negative pivots by two without a collapse.
     return (
         reason == a.ARRIVED
         and correct(s, x, a.AT_LAMBDA, a.NO_BUS, a.SWITCH, TOLERANCE)
@@ -67,18 +68,20 @@ def solve(s: System, x: Array, no_path: Array) -> bool:
     """Find the stable solution at λ = 0 from nothing. Tell whether there is one."""
     n = len(s.bus)
     index = _first_guess(s, x)
-    if correct(s, x, a.AT_LAMBDA, a.NO_BUS, a.KEEP_MODES, 1e-3):
-        copy(x, s.saved_state)
-        if correct(s, x, a.AT_LAMBDA, a.NO_BUS, a.SWITCH, TOLERANCE) and x[n, a.INDEX] == index:
-            return True
-        copy(s.saved_state, x)
-        if approach(s, x, index, no_path):
-            return True
+    unlimited = correct(s, x, a.AT_LAMBDA, a.NO_BUS, a.KEEP_MODES, 1e-3)
+    copy(x, s.saved_state)
+    limited = unlimited and correct(s, x, a.AT_LAMBDA, a.NO_BUS, a.SWITCH, TOLERANCE)
+    if limited and x[n, a.INDEX] == index:
+        return True
+
     _first_guess(s, x)
     for i in range(n):
         x[i, ANGLE], x[i, CONTROL_Q] = s.bus[i, a.START_ANGLE], 0.0
     hold_all(s, x)
-    return approach(s, x, index, no_path)
+    if approach(s, x, index, no_path):
+        return True
+    copy(s.saved_state, x)
+    return unlimited and approach(s, x, index, no_path)
 
 
 @entry

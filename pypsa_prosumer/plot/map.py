@@ -97,7 +97,7 @@ def _name_buses(ax: Axes, xy: pd.DataFrame) -> None:
         ax.annotate(
             literal(bus),
             (point["x"], point["y"]),
-            xytext=(26, 14 * ((len(xy) - 1) / 2 - rank)),
+            xytext=(44, 14 * ((len(xy) - 1) / 2 - rank)),
             textcoords="offset points",
             va="center",
             fontsize="small",

@@ -75,7 +75,8 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
             options = _options(settings)
             del options["more_patterns"], options["ranking"]
             ax = plot.pv_curves(loadability(net, **options), ax=new_axes())
-            ax.figure.suptitle(plot.series.literal(f"{n.name}, {snapshot}"), fontsize="medium")
+            title = ", ".join(map(str, [n.name, *(snapshot if n.has_periods else [snapshot])]))
+            ax.figure.suptitle(plot.series.literal(title), fontsize="medium")
             if n.meta.get("synthetic"):
                 plot.series.mark_synthetic(ax)
             files[folder.CURVES] = to_png(ax.figure)

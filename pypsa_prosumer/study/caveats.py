@@ -44,8 +44,7 @@ def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> li
 def _by_run(values: pd.Series, unit: str) -> str:
     """Such as "3 h in ZP, 1 h in LP-4h"."""
     return ", ".join(
-        f"{v:,.{0 if v >= 100 or v == int(v) else 3}f} {unit}"
-        + ("" if run == OWN_NETWORK else f" in {run}")
+        f"{v:{',.0f' if v >= 100 else '.3g'}} {unit}" + ("" if run == OWN_NETWORK else f" in {run}")
         for run, v in values.items()
     )
 
@@ -101,6 +100,8 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     if not assessed:
         return
 
+    if manifest["settings"]["stability"]["contingencies"] == "none":
+        yield "Margins are those of the intact network: no outage was considered."
     for column, what in (
         ("hours_without_solution", "The means leave out the hours with no AC solution"),
         ("hours_without_margin", "The margin is 0 where an outage leaves no AC solution"),

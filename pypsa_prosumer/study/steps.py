@@ -9,7 +9,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -123,6 +123,8 @@ def carry_out(
 
 def describe(error: Exception) -> str:
     """An error on one line."""
+    if isinstance(error, BrokenExecutor):
+        return "Its process was killed, perhaps for lack of memory. Try again, with fewer workers."
     text = " ".join(str(error).split())
     return text if isinstance(error, InputError | SolveError) else f"{type(error).__name__}: {text}"
 

@@ -18,19 +18,23 @@ SUPPLIED, PARTICIPATION = "supply_mwh:", "participation:"
 
 
 def figure_days(snapshots: pd.Index) -> slice:
-    """Positions to draw: the paper's 12 to 15 January if they are there, else the first days."""
-    times = snapshots.get_level_values(-1)
-    if not isinstance(times, pd.DatetimeIndex):
+    """Positions to draw: the paper's 12 to 15 January if they are there, else the first days.
+
+    Of several investment periods the last is drawn, in which most has been built.
+    """
+    if snapshots.nlevels > 1:
+        periods = snapshots.get_level_values(0)
+        skipped = int((periods != periods[-1]).sum())
+        within = figure_days(snapshots.get_level_values(-1)[skipped:])
+        return slice(skipped + within.start, skipped + within.stop)
+    if not isinstance(snapshots, pd.DatetimeIndex):
         return slice(0, 96)
-    days = pd.Series(times.normalize())
-    january = np.flatnonzero((times.month == 1) & (times.day == 12))
-    first = int(january[0]) if len(january) else 0
-    if first and not (days == days[first] + pd.Timedelta(days=3)).any():
-        first = 0
-    elapsed = times[first:] - times[first]
-    # Investment periods may repeat their times.
-    beyond = (elapsed >= pd.Timedelta(days=4)) | elapsed.duplicated()
-    return slice(first, first + int(beyond.argmax()) if beyond.any() else len(times))
+    days = snapshots.normalize()
+    january = np.flatnonzero((days.month == 1) & (days.day == 12))
+    complete = len(january) and days[january[0]] + pd.Timedelta(days=3) in days
+    first = int(january[0]) if complete else 0
+    count = (snapshots[first:] < snapshots[first] + pd.Timedelta(days=4)).sum()
+    return slice(first, first + max(int(count), 24))  # Four days may be few snapshots.
 
 
 def summarise(out: Path, manifest: Mapping[str, Any]) -> pd.DataFrame:

@@ -187,7 +187,7 @@ def test_shed_load_short_reserve_and_unsolved_hours_are_caveats(copy):
     study = open_study(copy)
     assert set(study.caveats) >= {
         "Load was shed: 120 MWh in MP-4h.",
-        "Spinning reserve fell short: 0.250 MWh in MP-4h.",
+        "Spinning reserve fell short: 0.25 MWh in MP-4h.",
         "The means leave out the hours with no AC solution: 1 h in MP-4h.",
     }
     assert study.summary["mean_margin_mw"].item() == pytest.approx(table["margin_mw"][1:].mean())

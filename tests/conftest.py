@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from zlib import crc32
 
 import matplotlib
 import pypsa
@@ -20,3 +21,17 @@ def reference_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set PROSUMER_TEST_DATA to the folder of third-party reference data")
     return Path(folder).resolve()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=(0, 1), help="run half of the either_stack tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Deal out the tests that any stack can settle, for a CI that runs two stacks."""
+    if (half := config.getoption("half")) is not None:
+        items[:] = [
+            item
+            for item in items
+            if not item.get_closest_marker("either_stack") or crc32(item.name.encode()) % 2 == half
+        ]

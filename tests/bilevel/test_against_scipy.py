@@ -8,6 +8,8 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 from small_networks import AGG, solve
 
+pytestmark = pytest.mark.either_stack
+
 T = 5
 ORDER = ["p_import", "p_export", "pv_curtailment", "p_store", "p_dispatch", "state_of_charge"]
 SYSTEM = [(30.0, 10.0), (25.0, 47.0), (500.0, 130.0)]  # p_nom, marginal cost

@@ -8,6 +8,7 @@ from small_networks import AGG, LOSSY, four_hours, result, solve
 
 import pypsa_prosumer as pro
 
+either_stack = pytest.mark.either_stack
 both = pytest.mark.parametrize("formulation", ["kkt", "big_m"])
 BATTERIES = {
     "none": ({"battery_p_nom": 0, "battery_e_nom": 0}, 30, 5500, [10, 0, 10, 10], 5500),
@@ -17,6 +18,7 @@ BATTERIES = {
 }
 
 
+@either_stack
 @both
 @pytest.mark.parametrize("battery", BATTERIES)
 def test_four_hours(battery, formulation):
@@ -31,6 +33,7 @@ def test_four_hours(battery, formulation):
     assert len(n.model.binaries) > 0 if formulation == "big_m" else n.model.type == "LP"
 
 
+@either_stack
 @pytest.mark.parametrize("battery", BATTERIES)
 def test_four_hours_run_centrally(battery):
     attrs, *_, cost = BATTERIES[battery]
@@ -39,6 +42,7 @@ def test_four_hours_run_centrally(battery):
     assert np.isnan(result(n, "lambda_power")).all()
 
 
+@either_stack
 @both
 def test_greedy_covers_the_first_deficit(formulation):
     n = solve(four_hours(behaviour="greedy", **LOSSY), formulation)
@@ -62,6 +66,7 @@ def test_figures_of_merit():
     assert table["cycles"] == pytest.approx(1)
 
 
+@either_stack
 @both
 def test_slack_buys_back_the_central_cost(formulation):
     costs = []
@@ -73,6 +78,7 @@ def test_slack_buys_back_the_central_cost(formulation):
     assert costs == pytest.approx([4690, 4690 - 0.219 / 0.19 * 71, 4523.457], abs=1e-3)
 
 
+@either_stack
 @both
 def test_tariffs_steer_the_battery_but_are_no_system_cost(formulation):
     n = solve(four_hours(import_tariff=[1, 1, 1.1, 1], **LOSSY), formulation)
@@ -80,6 +86,7 @@ def test_tariffs_steer_the_battery_but_are_no_system_cost(formulation):
     assert n.objective == pytest.approx((n.generators_t.p @ n.generators.marginal_cost).sum())
 
 
+@either_stack
 @both
 @pytest.mark.parametrize("scale", [1e3, 1e-3])
 def test_schedule_scales_with_all_sizes(scale, formulation):
@@ -90,6 +97,7 @@ def test_schedule_scales_with_all_sizes(scale, formulation):
         assert n.objective / scale == pytest.approx(cost)
 
 
+@either_stack
 @both
 def test_half_hours_equal_hours(formulation):
     hourly = solve(four_hours(**LOSSY), formulation)
@@ -106,6 +114,7 @@ def test_half_hours_equal_hours(formulation):
     assert result(n, "lambda_power")[0] == pytest.approx(-1)
 
 
+@either_stack
 @both
 @pytest.mark.parametrize("behaviour", ["self_consumption", "central"])
 def test_full_lossy_battery_curtails(formulation, behaviour):
@@ -115,6 +124,7 @@ def test_full_lossy_battery_curtails(formulation, behaviour):
     assert result(n, "p_store") + result(n, "p_dispatch") == pytest.approx([0] * 8)
 
 
+@either_stack
 @both
 def test_unneeded_surplus_is_stored_before_any_is_curtailed(formulation):
     n = solve(four_hours(pv_p_max_pu=1, **LOSSY), formulation)
@@ -156,6 +166,7 @@ def test_every_way_to_call_the_hook():
     assert result(n, "p")[:3] == pytest.approx([10, 0, 1.9])
 
 
+@either_stack
 @both
 def test_another_solver(formulation):
     pytest.importorskip("pyscipopt")

@@ -7,6 +7,8 @@ from small_networks import AGG
 
 import pypsa_prosumer as pro
 
+pytestmark = pytest.mark.either_stack
+
 
 def two_regions():
     n = pypsa.Network()

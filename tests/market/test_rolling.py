@@ -171,6 +171,7 @@ def test_a_hook_without_the_aggregators_is_refused():
         roll(four_hours(), extra_functionality=lambda n, snapshots: None)
 
 
+@pytest.mark.either_stack
 @pytest.mark.parametrize("commitment", ["integer", "rounded"])
 def test_another_solver(commitment):
     pytest.importorskip("pyscipopt")

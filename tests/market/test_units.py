@@ -44,6 +44,7 @@ def random_stations(rng, ramps):
     return {"coal": (3, unit(1)), "gas": (2, unit(0))}
 
 
+@pytest.mark.either_stack
 @pytest.mark.parametrize("seed", range(3))
 def test_same_cost_as_separate_units(seed):
     rng = np.random.default_rng(seed)
@@ -92,6 +93,7 @@ def test_linearised_commitment_runs_parts_of_units():
     assert n.generators_t.units_on["coal"].tolist() == pytest.approx([1.4])
 
 
+@pytest.mark.either_stack
 @pytest.mark.parametrize("units", [0, 2.5, "many"])
 def test_bad_number_of_units(units):
     n = market([70], {"coal": (1, {"p_nom": 50})}, separate=False)

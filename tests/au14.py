@@ -1,11 +1,14 @@
 """The six published load-flow cases of the 14-generator model, as PyPSA networks."""
 
+from functools import cache
+
 import pandas as pd
 import pypsa
 
 
+@cache
 def au14(folder, case):
-    """Return one case, and its published voltages."""
+    """Return one case, and its published voltages. Tests share them, so change neither."""
 
     def read(name):
         labels = dict.fromkeys(("bus", "bus0", "bus1"), str)

@@ -1,7 +1,12 @@
 """AC networks for the tests of the converter and of voltage stability."""
 
+import copy
+from functools import cache
+
 import numpy as np
 import pypsa
+
+import pypsa_prosumer as pro
 
 
 def feeder(p=200.0, q=0.0, circuits=1, **generator):
@@ -93,3 +98,20 @@ def runpp(net, **options):
     pandapower.runpp(net, numba=False, lightsim2grid=False, **options)
     voltages = net.res_bus["vm_pu"] * np.exp(1j * np.radians(net.res_bus["va_degree"]))
     return voltages.set_axis(net.bus["name"])
+
+
+def convert(n):
+    """Return the first snapshot as a pandapower net."""
+    return pro.to_pandapower(n, n.snapshots[0])
+
+
+def case(name):
+    """Return a copy of one of pandapower's cases, which are slow to load."""
+    return copy.deepcopy(_case(name))
+
+
+@cache
+def _case(name):
+    import pandapower.networks
+
+    return getattr(pandapower.networks, name)()

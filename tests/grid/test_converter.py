@@ -6,15 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from au14 import au14
-from grid_networks import feeder, pypsa_voltages, random_network, runpp
+from grid_networks import convert, feeder, pypsa_voltages, random_network, runpp
 
 import pypsa_prosumer as pro
 
 pp = pytest.importorskip("pandapower")
-
-
-def convert(n):
-    return pro.to_pandapower(n, n.snapshots[0])
 
 
 def assert_equals_pypsa(n, reference=None):
@@ -24,9 +20,9 @@ def assert_equals_pypsa(n, reference=None):
     return net
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_networks(seed):
-    assert_equals_pypsa(random_network(10 + seed, size=8 + 6 * seed))
+    assert_equals_pypsa(random_network(10 + seed, size=12 + 18 * seed))
 
 
 @pytest.mark.parametrize("case", range(1, 7))

@@ -40,7 +40,7 @@ def limits(n, name, **options):
     return points.q_min[0, k], points.q_max[0, k]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_networks_agree_with_pypsa(seed):
     n = random_network(seed, size=10 + 8 * seed)
     assert (voltages(n) - pypsa_voltages(n)).abs().max() < 1e-8

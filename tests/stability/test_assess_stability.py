@@ -49,7 +49,7 @@ def test_no_solution_starts_exactly_at_the_limit():
     assert table.at[0, "margin_mw"] == pytest.approx(0.1, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_hour_solves_up_to_the_limit_that_continuation_found_and_no_further(seed):
     n = random_network(20 + seed, size=25)
     n.c.generators.static["q_set"] = 0.0

@@ -5,21 +5,12 @@ import copy
 import numpy as np
 import pytest
 from au14 import au14
-from grid_networks import feeder, random_network, runpp
+from grid_networks import case, convert, feeder, random_network, runpp
 
 import pypsa_prosumer as pro
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
-
-
-def convert(n):
-    return pro.to_pandapower(n, n.snapshots[0])
-
-
-@pytest.fixture(scope="module")
-def cases():
-    return {"case14": networks.case14(), "case39": networks.case39()}
 
 
 def scaled(net, lam):
@@ -52,16 +43,16 @@ def test_a_feeder_collapses_at_half_its_short_circuit_power():
 
 
 @pytest.mark.parametrize(
-    ("case", "q_limits", "expected"),
+    ("name", "q_limits", "expected"),
     [("case14", False, 3.06025), ("case14", True, 0.77800), ("case39", False, 1.13570)],
 )
-def test_matpower_figures(cases, case, q_limits, expected):
-    result = pro.loadability(cases[case], q_limits=q_limits)
+def test_matpower_figures(name, q_limits, expected):
+    result = pro.loadability(case(name), q_limits=q_limits)
     assert result.lambda_max == pytest.approx(expected, abs=1e-5)
 
 
-def test_case39_collapses_at_a_limit(cases):
-    net = cases["case39"]
+def test_case39_collapses_at_a_limit():
+    net = case("case39")
     result = pro.loadability(net)
     assert result.stop_reason == "limit_induced"
     assert is_stable(net, result.lambda_max - 1e-4)
@@ -81,20 +72,20 @@ def test_case39_collapses_at_a_limit(cases):
 
 
 @pytest.mark.parametrize(
-    ("case", "unlimited", "first_limits"),
+    ("name", "unlimited", "first_limits"),
     [
         (1, 0.43197, {None: 0.17468, "303-305 1": 0.05176, "307-308 1": 0.07332}),
         (4, 0.80109, {"506-508 1": 0.2988, "507-508 1": 0.2989}),
     ],
 )
-def test_au14(reference_data, case, unlimited, first_limits):
-    net = convert(au14(reference_data, case)[0])
+def test_au14(reference_data, name, unlimited, first_limits):
+    net = convert(au14(reference_data, name)[0])
     assert pro.loadability(net, q_limits=False).lambda_max == pytest.approx(unlimited, abs=1e-5)
     result = pro.loadability(net, contingencies="n-1")
     assert result.ranking.index[:3].tolist() == ["303-305 1", "303-305 2", "307-308 1"]
     assert len(result.islanding) == 14
     # MATPOWER's log of case 4 has bus 301 at its upper limit at 0.4871, which is the collapse.
-    assert result.intact_curve.index[-1] == pytest.approx({1: 0.1987, 4: 0.4871}[case], abs=5e-5)
+    assert result.intact_curve.index[-1] == pytest.approx({1: 0.1987, 4: 0.4871}[name], abs=5e-5)
 
     # MATPOWER stops where the SVC at 313 reaches its limit, for it takes the series capacitors'
     # negative eigenvalue for instability. The curve passes through those points and goes on.
@@ -111,8 +102,8 @@ def test_au14(reference_data, case, unlimited, first_limits):
             assert is_stable(net, first_limits[outage] + 0.02)
 
 
-def test_the_ranking_equals_a_study_of_each_outage(cases):
-    net = cases["case14"]
+def test_the_ranking_equals_a_study_of_each_outage():
+    net = case("case14")
     result = pro.loadability(net, contingencies="all", n_critical=6)
     assert result.islanding == ["trafo 3"]
     expected = {}
@@ -211,8 +202,8 @@ def test_a_three_winding_transformer_goes_out_whole():
     assert result.lambda_max == pytest.approx(pro.loadability(net).lambda_max, rel=1e-6)
 
 
-def test_what_is_not_modelled_is_refused_by_name(cases):
-    net = copy.deepcopy(cases["case14"])
+def test_what_is_not_modelled_is_refused_by_name():
+    net = case("case14")
     pp.create_svc(net, 4, 1, -10, 1.0, 120, name="my svc")
     with pytest.raises(pro.InputError, match=r"svc 0 \('my svc'\)"):
         pro.loadability(net)
@@ -235,9 +226,9 @@ def test_what_is_not_modelled_is_refused_by_name(cases):
         ({"step": 0}, "step is 0"),
     ],
 )
-def test_bad_options(cases, options, message):
+def test_bad_options(options, message):
     with pytest.raises(pro.InputError, match=message):
-        pro.loadability(cases["case14"], **options)
+        pro.loadability(case("case14"), **options)
 
 
 def test_a_pypsa_network_is_pointed_to_the_converter():

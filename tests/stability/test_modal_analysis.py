@@ -5,17 +5,12 @@ import copy
 import numpy as np
 import pytest
 from au14 import au14
-from grid_networks import feeder, random_network, runpp
+from grid_networks import case, convert, feeder, random_network, runpp
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.stability import modes
 
 pp = pytest.importorskip("pandapower")
-networks = pytest.importorskip("pandapower.networks")
-
-
-def convert(n):
-    return pro.to_pandapower(n, n.snapshots[0])
 
 
 @pytest.fixture(params=["dense", "sparse"])
@@ -24,10 +19,10 @@ def _method(request, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("case", "value", "buses"), [("case14", 2.7060, [14, 10, 9]), ("case39", 9.6460, [12, 7, 8])]
+    ("name", "value", "buses"), [("case14", 2.7060, [14, 10, 9]), ("case39", 9.6460, [12, 7, 8])]
 )
-def test_published_modes(case, value, buses):
-    result = pro.modal_analysis(getattr(networks, case)(), q_limits=False)
+def test_published_modes(name, value, buses):
+    result = pro.modal_analysis(case(name), q_limits=False)
     assert result.min_eigenvalue == pytest.approx(value, abs=1e-4)
     assert result.participation.nlargest(3).index.tolist() == buses
     assert result.modes.sum().to_numpy() == pytest.approx(1)
@@ -37,11 +32,11 @@ def test_published_modes(case, value, buses):
 
 @pytest.mark.usefixtures("_method")
 @pytest.mark.parametrize(
-    ("case", "value", "buses"),
+    ("name", "value", "buses"),
     [(1, 15.87, ["415", "414", "413"]), (4, 16.56, ["414", "415", "413"])],
 )
-def test_series_capacitors_are_reported_apart(reference_data, case, value, buses):
-    result = pro.modal_analysis(convert(au14(reference_data, case)[0]), q_limits=False)
+def test_series_capacitors_are_reported_apart(reference_data, name, value, buses):
+    result = pro.modal_analysis(convert(au14(reference_data, name)[0]), q_limits=False)
     assert result.min_eigenvalue == pytest.approx(value, abs=5e-3)
     assert result.participation.nlargest(3).index.tolist() == buses
     assert result.capacitor_eigenvalues == pytest.approx([-80], abs=2)
@@ -66,7 +61,7 @@ def test_a_mode_that_has_crossed_zero_is_flagged_beside_a_series_capacitor():
 
 
 def test_beyond_a_limit_induced_collapse_the_point_is_unstable():
-    net = networks.case39()
+    net = case("case39")
     net.load["scaling"] = net.gen["scaling"] = 1.2993
     result = pro.modal_analysis(net)
     assert not result.stable
@@ -104,7 +99,7 @@ def test_modes_are_those_of_the_measured_sensitivities(distributed_slack):
 
 
 def test_the_sparse_method_equals_the_dense(monkeypatch):
-    net = networks.case300()
+    net = case("case300")
     sparse = pro.modal_analysis(net, q_limits=False)
     monkeypatch.setattr(modes, "DENSE_UP_TO", 1000)
     dense = pro.modal_analysis(net, q_limits=False)

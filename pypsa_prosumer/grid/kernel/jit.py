@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
 
 def inner(function: _F) -> _F:
     """Compile a function that only other compiled functions may call."""
-    options = _OPTIONS | {"no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(_F, numba.njit(**options)(function))
 
 

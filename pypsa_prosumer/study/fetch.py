@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_prosumer.errors import InputError
 
 _BASE_URL = "https://raw.githubusercontent.com/bje-/NEMO"
-_URL_VARIABLE = "PYPSA_PROSUMER_TRACES_URL"
+_URL_VARIABLE = "PROSUMER_TRACES_URL"
 
 
 class Original(NamedTuple):
@@ -79,7 +79,7 @@ def fetch_traces(
         Where the tables go. It is made if need be.
     base_url : str, optional
         A mirror that serves ``BASE_URL/<commit>/data/<file>``. Default: the environment variable
-        PYPSA_PROSUMER_TRACES_URL, or else the repository bje-/NEMO on GitHub.
+        PROSUMER_TRACES_URL, or else the repository bje-/NEMO on GitHub.
     progress : bool
         Whether to show a progress bar.
 

@@ -44,7 +44,7 @@ def server(monkeypatch):
     server.files, server.asked, server.withheld = {}, [], 0
     server.url = f"http://127.0.0.1:{server.server_port}"
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setenv("PYPSA_PROSUMER_TRACES_URL", server.url)
+    monkeypatch.setenv("PROSUMER_TRACES_URL", server.url)
     monkeypatch.setattr(fetch, "_BASE_URL", server.url + "/default")
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     yield server
@@ -78,7 +78,7 @@ def test_builds_the_tables(made_up, tmp_path):
 
 
 def test_argument_comes_before_the_environment(made_up, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYPSA_PROSUMER_TRACES_URL", made_up.url + "/elsewhere")
+    monkeypatch.setenv("PROSUMER_TRACES_URL", made_up.url + "/elsewhere")
     fetch.fetch_traces(tmp_path, base_url=made_up.url + "/", progress=False)
     assert sorted(made_up.asked) == sorted(made_up.files)
 

@@ -1,11 +1,11 @@
-"""The studies behind docs/results.md. They were fixed before any of them was run."""
+"""The studies behind docs/results.md. Their assumptions were fixed before any was run."""
 
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pypsa_prosumer import study
+from pypsa_prosumer import SolveError, study
 
 WEEKS = {"January": "2010-01-10", "July": "2010-07-05"}
 PROSUMERS = ["LP", "MP", "HP"]
@@ -21,9 +21,7 @@ LOSSLESS = {"efficiency_store": 1, "efficiency_dispatch": 1}
 BATTERIES = {"standing-loss": LOSSLESS | {"standing_loss": 0.05}, "lossless": LOSSLESS}
 REACTIVE_SCALES = (0, 0.5, 2)
 REINFORCEMENTS = (2, 4)
-SLACKS = (0, 0.001, 0.003, 0.01, 0.03)
-# One LP for the week, so that neither rounding nor the windows blur small differences in cost.
-ONE_LP = {"commitment": "relaxed", "horizon": 0}
+SLACKS = (0, 0.001, 0.003, 0.01)
 
 Options = dict[str, Any]
 
@@ -46,9 +44,7 @@ def _week() -> Iterator[tuple[str, Options]]:
     for share, assumptions in SHARES.items():
         high = {"scenarios": "HP", "assumptions": assumptions}
         yield share, high | {"behaviours": ["greedy", "price_taking", "central"]}
-        exact = high | {"dispatch": ONE_LP, "stability": False}
-        yield f"slack-{share}", exact | {"import_slack_pu": SLACKS}
-        yield f"slack-{share}", exact | {"behaviours": "central"}
+        yield share, high | {"import_slack_pu": SLACKS, "stability": False}
     for name, battery in BATTERIES.items():
         yield name, {"scenarios": "HP", "assumptions": {"prosumers": battery}}
     for factor in REINFORCEMENTS:
@@ -63,7 +59,16 @@ def run(folder: Path, **options: Any) -> None:
     """Do what the folder of a study still lacks."""
     if folder.name.startswith("reactive") and not folder.exists():
         _copy_dispatch(folder.with_name("base"), folder)
-    study.run_study(folder, comparison=folder.name == "year", **options)
+    try:
+        study.run_study(folder, comparison=folder.name == "year", **options)
+    except SolveError as error:
+        # Price-takers can ask for more than the system has. That is a result: the page shows it.
+        failed = study.open_study(folder).summary.query("status == 'failed'")
+        if not (
+            failed.error.str.contains("infeasible") & (failed.behaviour == "price_taking")
+        ).all():
+            raise
+        print(error)
 
 
 def _copy_dispatch(source: Path, target: Path) -> None:

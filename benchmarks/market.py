@@ -111,6 +111,7 @@ def peers(nem14: Maker) -> pd.DataFrame:
             extra_functionality=HOOK,
             include_objective_constant=False,
             log_to_console=False,
+            progress=False,
             **limits,
         )
     rows["PyPSA, a binary per unit"] = {

@@ -1,4 +1,4 @@
-"""Solve the aggregators' own problems, all in one linear programme."""
+"""Solve the aggregators' own problems, many in one linear programme."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,22 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pypsa_prosumer.bilevel.lower_level import ROWS, VARIABLES, Arrays, LowerLevel, scales
+from pypsa_prosumer.bilevel.lower_level import (
+    ROWS,
+    VARIABLES,
+    Arrays,
+    LowerLevel,
+    scales,
+    state_lower_level,
+)
 from pypsa_prosumer.component.highs import load_highs
 from pypsa_prosumer.errors import SolveError
 
 # The programme is scaled to powers and tariffs of about 1, so these are relative.
 _TOLERANCE = 1e-10
 _ZERO_PRICE = 1e-9
+# Snapshots times aggregators in one programme. The simplex takes more than linear time.
+_CELLS = 2500
 
 
 class Optimum(NamedTuple):
@@ -24,6 +33,20 @@ class Optimum(NamedTuple):
 
 def solve_lower_level(level: LowerLevel) -> Optimum:
     """Find an optimal primal and dual solution for every aggregator."""
+    fleet = level.fleet
+    count = max(_CELLS // len(fleet.snapshots), 1)
+    parts = [
+        _solve_together(state_lower_level(fleet.take(columns=slice(k, k + count))))
+        for k in range(0, len(fleet.names), count)
+    ]
+
+    def joined(tables: list[Arrays]) -> Arrays:
+        return {key: np.hstack([table[key] for table in tables]) for key in tables[0]}
+
+    return Optimum(joined([p.schedule for p in parts]), joined([p.multipliers for p in parts]))
+
+
+def _solve_together(level: LowerLevel) -> Optimum:
     shape = level.fleet.hours.shape
     size = shape[0] * shape[1]
     power, tariff = scales(level)

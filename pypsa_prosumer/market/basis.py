@@ -17,10 +17,18 @@ class BasisMemory:
             np.full((p.time.max() + 2, series.max(initial=0) + 2), status, np.int8)
             for (_, series), status in zip(self._places, (AT_LOWER, BASIC), strict=True)
         ]
-        self._stop = 0
+        self._stop, self._cold, self._pays = 0, 0, True
 
-    def remember(self, window: Window, stop: int, basis: tuple[Array, Array]) -> None:
-        """Keep the basis of a window that ends at `stop`."""
+    def remember(
+        self, window: Window, stop: int, basis: tuple[Array, Array], iterations: int
+    ) -> None:
+        """Keep the basis of a window that ends at `stop`, whose first solve took `iterations`."""
+        if not self._stop:
+            self._cold = iterations
+        elif iterations > 0.75 * self._cold:
+            # A start skips presolve, which makes each step dearer: with hundreds of aggregators
+            # that outweighs the steps saved. Steps, not seconds, keep results repeatable.
+            self._pays = False
         parts = zip(self._tables, self._places, (window.columns, window.rows), basis, strict=True)
         for table, (time, series), at, status in parts:
             table[time[at], series[at]] = status[: len(at)]
@@ -28,7 +36,7 @@ class BasisMemory:
 
     def guess(self, window: Window, stop: int) -> tuple[Array, Array] | None:
         """Return the known statuses, with the last known snapshots repeated for the new ones."""
-        if not self._stop:
+        if not (self._stop and self._pays):
             return None
         known, new = self._stop, stop - self._stop
         found = []

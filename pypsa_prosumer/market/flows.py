@@ -89,6 +89,7 @@ class WithoutFlows:
             w.row_upper[~rows],
         )
         self._solver = DirectHighs(rest, np.cumsum(~flows)[integers] - 1, options)
+        self.iterations = self._solver.iterations
         self._add_rows(grid.balances, 0.0, 0.0)
         self._watch(grid.watched)
 

@@ -59,6 +59,7 @@ class DirectHighs:
         self._bounds, self._rows = (w.lower, w.upper), [(w.matrix, w.row_lower, w.row_upper)]
         self._integers = integers.astype(np.int32)
         self._whole = np.zeros(len(integers), bool)
+        self.iterations: list[int] = []  # of each solve
         self._time_limit = options.get("time_limit", np.inf)
 
     def start_from(self, columns: Array, rows: Array) -> None:
@@ -102,6 +103,7 @@ class DirectHighs:
             highs.run()
 
         status, info = highs.getModelStatus(), highs.getInfo()
+        self.iterations.append(info.simplex_iteration_count)
         name = highs.modelStatusToString(status).lower().replace(" reached", "").replace(" ", "_")
         stopped_early = whole.any() and info.primal_solution_status == 2
         if status != Status.kOptimal and not stopped_early:

@@ -104,7 +104,7 @@ class Stretch:
             solver.start_from(*guess)
         found = commit(solver, integers, self._settings.commitment, integers.time < kept)
         if found and (basis := solver.basis(found.x)):
-            self._bases.remember(window, span.stop, basis)
+            self._bases.remember(window, span.stop, basis, solver.iterations[0])
         return found
 
     def _restrict_aggregators(self, window: Window, start: int, stop: int) -> Fleet | None:

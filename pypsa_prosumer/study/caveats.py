@@ -124,7 +124,7 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
         }
     )
     if stalled.any():
-        where = _by_run(stalled[stalled > 0], "snapshots")
+        where = _by_run(stalled[stalled > 0], "of the snapshots")
         yield f"The margin is a lower bound where the continuation stalled: {where}."
     yield _of_pandapower([out / run / folder.CROSS_CHECK for run in assessed], manifest)
 

@@ -17,3 +17,5 @@ format:
 benchmarks:
 	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)
 	$(PYTHON) benchmarks/market.py $(WITH_TRACES)
+	$(PYTHON) -m pip install --quiet lightsim2grid
+	$(PYTHON) benchmarks/stability.py $(WITH_TRACES)

@@ -212,12 +212,15 @@ def test_bus_results_equal_those_of_a_load():
     assert result(n, "q", "x") == pytest.approx([3, 3])
 
 
-def test_aggregators_at_busy_and_at_empty_buses():
+@pytest.mark.parametrize("load", [0, 0.5])
+def test_aggregators_at_busy_and_at_empty_buses(load):
     n = four_hours(**LOSSY)
     n.add("Generator", [f"g{k}" for k in range(40)], bus="town", p_nom=1, marginal_cost=500)
     n.add("Bus", "island")
     n.add(AGG, "hut", bus="island", demand=1, pv_p_nom=3, export_p_nom=5, export_tariff=0.0)
-    n.add(AGG, "cabin", bus="island", demand=2)
+    n.add(AGG, "cabin", bus="island", demand=2 - load)
+    if load:
+        n.add("Load", "lamp", bus="island", p_set=load)
     n.add(AGG, "gone", bus="town", demand=99, active=False)
     solve(n)
     assert n.objective == pytest.approx(4690)

@@ -27,13 +27,21 @@ def install() -> None:
 
 def _nodal_balance(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> None:
     """Allow a load that only an aggregator supplies, which to PyPSA has no supply at all."""
+    loads, c = n.c.loads, aggregators(n)
     try:
         native(n, *a, **k)
         return
     except ValueError as error:
-        if "Empty LHS" not in str(error) or aggregators(n).active_assets.empty:
+        if "Empty LHS" not in str(error) or c.active_assets.empty:
             raise
-    loads, c = n.c.loads, aggregators(n)
+        without_terms = False
+    except IndexError:  # PyPSA states the balance in groups of buses, and this one has no terms
+        loaded = loads.static["bus"][loads.static["bus"].isin(k["buses"])]
+        if c.active_assets.empty or not loaded.isin(c.static["bus"][c.static["active"]]).all():
+            raise
+        if loaded.empty:
+            return
+        without_terms = True
     buses, source = Axes(n, n.c.buses.names), Axes(n, loads.names)
 
     def demand() -> Array:
@@ -46,7 +54,8 @@ def _nodal_balance(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: A
     given, whole = loads.dynamic["p_set"], demand()
     loads.dynamic["p_set"] = n.get_switchable_as_dense("Load", "p_set").mask(beside.to_numpy().T, 0)
     try:
-        native(n, *a, **k)
+        if not without_terms:
+            native(n, *a, **k)
         left_out = whole - demand()
     finally:
         loads.dynamic["p_set"] = given

@@ -20,7 +20,7 @@ STACKS = {
 
 
 def main(arguments: list[str]) -> int:
-    """Return the exit status of pip if that fails, and else that of pytest."""
+    """Return the exit status of the installation if that fails, and else that of pytest."""
     stack = arguments.pop(0) if arguments and arguments[0] in STACKS else "pandapower"
     requirement, selection = STACKS[stack]
     home = ROOT / f".venv-{stack}"
@@ -34,7 +34,9 @@ def main(arguments: list[str]) -> int:
     def run(*command: str) -> int:
         return subprocess.call([str(scripts / "python"), "-m", *command], cwd=ROOT, env=env)
 
-    failed = run("pip", "install", "--quiet", "--no-compile", "--editable", requirement)
+    # uv takes seconds where pip takes minutes, but does not read pip's settings for a mirror.
+    install = ("pip", "install", "--quiet", "--editable", requirement)
+    failed = (run("pip", "install", "--quiet", "uv") or run("uv", *install)) and run(*install)
     return failed or run("pytest", "-q", "-n", "auto", "--dist", "loadfile", *selection, *arguments)
 
 

@@ -30,8 +30,10 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """Deal out the tests that any stack can settle, for a CI that runs two stacks."""
     if (half := config.getoption("half")) is not None:
-        items[:] = [
-            item
-            for item in items
-            if not item.get_closest_marker("either_stack") or crc32(item.name.encode()) % 2 == half
-        ]
+        items[:] = [item for item in items if _half_of(item) in (None, half)]
+
+
+def _half_of(item):
+    mark = item.get_closest_marker("either_stack")
+    # Tests that share a dear fixture name their half, so that only one stack builds it.
+    return mark and mark.kwargs.get("half", crc32(item.name.encode()) % 2)

@@ -15,6 +15,8 @@ from pypsa_prosumer.files.options import ReadOptions
 from pypsa_prosumer.files.prosumer_table import ProsumerTable
 from pypsa_prosumer.files.prosumer_values import read_static
 
+pytestmark = pytest.mark.either_stack
+
 CLEAN = "name,bus,demand,efficiency_store\nCafé,a,1250.5,0.95\nfarm,b,3.125,1\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 ROWS = [["name", "bus", "demand", "efficiency_store"], ["Café", "a", 1250.5, 0.95]]

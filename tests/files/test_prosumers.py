@@ -11,7 +11,7 @@ from pypsa_prosumer.files import add_prosumers, input_files
 
 HOURS = pd.date_range("2030-01-13", periods=4, freq="h", name="time")
 SUN = [0, 1, 0, 0]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.either_stack, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def network(snapshots=HOURS, standard_types=False):

@@ -11,7 +11,7 @@ from pypsa_prosumer.files.series import Quantity, SeriesFile
 HOURS = pd.date_range("2010-01-12", periods=48, freq="h", name="time")
 NEM, SYDNEY = "Australia/Brisbane", "Australia/Sydney"
 POWER = Quantity("MW", 0)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.either_stack, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def table(index=HOURS):

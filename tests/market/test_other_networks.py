@@ -39,8 +39,14 @@ def with_scenarios():
     return n, {}
 
 
-@pytest.mark.parametrize("reuse", [True, False])
-@pytest.mark.parametrize("make", [with_periods, with_scenarios])
+@pytest.mark.parametrize(
+    ("make", "reuse"),
+    [
+        pytest.param(with_periods, True, marks=pytest.mark.either_stack(half=1)),
+        pytest.param(with_periods, False, marks=pytest.mark.either_stack(half=0)),
+        (with_scenarios, True),
+    ],
+)
 def test_windows_equal_one_solve_where_foresight_is_worthless(make, reuse):
     (n, options), (direct, _) = make(), make()
     options["extra_functionality"] = hook

@@ -104,7 +104,10 @@ def roll(n, horizon, overlap, **options):
     return pro.optimize_with_rolling_horizon(n, horizon, overlap, **options)
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*charges and discharges at once")
+pytestmark = [
+    pytest.mark.either_stack,
+    pytest.mark.filterwarnings("ignore:.*charges and discharges at once"),
+]
 
 
 @pytest.mark.parametrize(

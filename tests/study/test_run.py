@@ -17,6 +17,8 @@ from pypsa_prosumer import cli
 from pypsa_prosumer.study import dispatch, open_study, plan, results, run_network
 from pypsa_prosumer.study.settings import Dispatch
 
+pytestmark = pytest.mark.either_stack(half=0)
+
 QUICK = {"workers": 1, "progress": False}
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer.component.carriers import is_wind_or_solar
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.points import Array
 
@@ -19,16 +20,6 @@ SYNCHRONOUS = ((0.0, -0.75, 0.75),)
 # Power factor 0.95 at full output, cut off by the current limit of a converter rated at p_nom.
 CONVERTER = ((0.0, -0.33, 0.33), (0.94, -0.33, 0.33), (0.98, -0.2, 0.2), (1.0, 0.0, 0.0))
 COMPENSATOR = ((0.0, -1.0, 1.0),)
-
-
-def is_converter(carrier: pd.Series) -> Array:
-    """Tell which carriers are wind or solar."""
-    return carrier.astype(str).str.contains(r"wind|solar|\bpv\b", case=False).to_numpy(bool)
-
-
-def is_shedding(carrier: pd.Series) -> Array:
-    """Tell which carriers stand for load that is not served. PyPSA's examples call it "load"."""
-    return carrier.astype(str).str.contains(r"shed|^load$", case=False).to_numpy(bool)
 
 
 def checked_curve(points: Any, name: str) -> Array:
@@ -61,7 +52,7 @@ def reactive_range(
             )
     curves = {**n.meta.get(META_KEY, {}), **(capability or {})}
     low, high = np.empty((2, *output_pu.shape))
-    converter = is_converter(carrier)
+    converter = is_wind_or_solar(carrier)
     for name in carrier.unique():
         members = (carrier == name).to_numpy()
         default: Any = CONVERTER if converter[members][0] else SYNCHRONOUS

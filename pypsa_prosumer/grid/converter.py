@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.branches import BASE_MVA, Passive, phase_shifts
-from pypsa_prosumer.grid.capability import Capability, is_shedding
+from pypsa_prosumer.grid.capability import Capability
 from pypsa_prosumer.grid.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, TRANSFER, OperatingPoints
 

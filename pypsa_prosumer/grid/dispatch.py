@@ -7,9 +7,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
+from pypsa_prosumer.component.carriers import is_shedding, is_wind_or_solar
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.branches import active_assets, refuse
-from pypsa_prosumer.grid.capability import Capability, is_converter, is_shedding, reactive_range
+from pypsa_prosumer.grid.capability import Capability, reactive_range
 from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, TRANSFER, Array
 
 Part = tuple[pd.DataFrame, dict[str, Array]]
@@ -170,10 +171,11 @@ class Dispatch:
 
         # Wind and solar have no headroom, so they share the losses only where nothing else runs.
         weight = np.where(running & plant & (p > _ZERO), p, 0.0)
-        firm = weight * ~is_converter(carrier)
+        variable = is_wind_or_solar(carrier)
+        firm = weight * ~variable
         for k in np.unique(island[table["node"]]):
             here = island[table["node"]] == k
-            weight[np.ix_(firm[:, here].any(axis=1), here & is_converter(carrier))] = 0.0
+            weight[np.ix_(firm[:, here].any(axis=1), here & variable)] = 0.0
         units = np.nan_to_num(self.series("Generator", "units", names), nan=1.0)
         listed["wants_control"], listed["carrier"] = wants_control, carrier
         return listed, {

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.capability import is_shedding
 from pypsa_prosumer.grid.converter import import_pandapower
 from pypsa_prosumer.grid.points import (
     FIXED,

@@ -9,10 +9,10 @@ import xarray as xr
 
 from pypsa_prosumer.component.arrays import Axes, Term, static_column, write_series
 from pypsa_prosumer.component.balance import shift_angles, withdraw
+from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.scope import (
-    ac_buses,
     check_share,
     clear_series,
     demand_by,
@@ -59,7 +59,7 @@ def add_losses(n: pypsa.Network, snapshots: pd.Index, share: float, *, of: str =
 
 
 def _of_demand(n: pypsa.Network, buses: Axes, share: float) -> tuple[list[Term], Array | float]:
-    imports, loads = demand_by(n, buses, ac_buses(n).to_series())
+    imports, loads = demand_by(n, buses, electric_buses(n).to_series())
     return [(share * coeffs, labels) for coeffs, labels in imports], share * np.maximum(loads, 0)
 
 

@@ -1,7 +1,6 @@
 """Regional spinning reserve."""
 
 import logging
-import re
 from collections.abc import Collection
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.arrays import Axes, Term, static_column, write_series
+from pypsa_prosumer.component.carriers import electric_buses, is_synchronous
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.scope import (
-    ac_buses,
     check_share,
     clear_series,
     demand_by,
@@ -24,7 +23,6 @@ logger = logging.getLogger(__name__)
 
 _ROW, _SHORTFALL = "spinning_reserve", "reserve_shortfall"
 _QUANTITIES = ("required", "available", "shortfall", "price")
-_NOT_SYNCHRONOUS = re.compile(r"wind|solar|\bpv\b|batter|shed|unserved|^load$", re.IGNORECASE)
 
 
 def add_spinning_reserve(
@@ -101,18 +99,19 @@ def _regions(n: pypsa.Network) -> pd.Series:
             "Spinning reserve is kept by region, but the buses have no column 'region'. "
             "Set n.buses['region']; one name for all buses gives one system-wide reserve."
         )
-    region = static_column(buses, "region", ac_buses(n))
+    electric = electric_buses(n)
+    region = static_column(buses, "region", electric)
     region = region[region.notna() & (region != "")].astype(str)
     for c in n.components[["Load", "ProsumerAggregator"]]:
         bus = static_column(c, "bus", c.active_assets)
-        outside = bus.isin(ac_buses(n)) & ~bus.isin(region.index)
+        outside = bus.isin(electric) & ~bus.isin(region.index)
         if outside.any():
             raise InputError(
                 f"Bus {bus[outside].iloc[0]!r}: region is empty, so {c.name} "
                 f"{outside.idxmax()!r} would need no reserve. Give the bus a region."
             )
     if region.empty:
-        raise InputError("No bus with carrier 'AC' has a region. Set n.buses['region'].")
+        raise InputError("No bus of electricity has a region. Set n.buses['region'].")
     return region
 
 
@@ -120,8 +119,7 @@ def _providers(n: pypsa.Network, carriers: Collection[str] | None) -> pd.Index:
     c = n.c.generators
     carrier = static_column(c, "carrier", c.active_assets).astype(str)
     if carriers is None:
-        spinning = [not _NOT_SYNCHRONOUS.search(name) for name in carrier]
-        names = carrier.index[carrier.index.isin(c.committables) & np.array(spinning, bool)]
+        names = carrier.index[carrier.index.isin(c.committables) & is_synchronous(carrier)]
     else:
         wanted = [carriers] if isinstance(carriers, str) else list(carriers)
         if unknown := set(wanted) - set(c.static["carrier"]) - set(n.c.carriers.names):

@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from pypsa_prosumer.bilevel.model import BY_WINDOW, check_before_build, require_aggregators
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.component.fleet import read_fleet
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market import hook as own
@@ -31,7 +32,6 @@ logger = logging.getLogger(__name__)
 
 # A reused model covers at most this many snapshots, and this many snapshots times components.
 _LONGEST, _LARGEST = 720, 500_000
-_SHEDDING = r"(?i)shed|unserved|^load$"
 
 
 def optimize_with_rolling_horizon(
@@ -246,7 +246,7 @@ def _failure(n: pypsa.Network, span: Span, found: Solution) -> str:
 def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index([span.number for span in spans], name="window"))
     generators = n.c.generators.static
-    sign = generators.loc[generators["carrier"].astype(str).str.contains(_SHEDDING), "sign"]
+    sign = generators.loc[is_shedding(generators["carrier"]), "sign"]
     powers = {
         "load_shed": n.c.generators.dynamic["p"].reindex(columns=sign.index) * sign,
         "reserve_shortfall": n.c.buses.dynamic.get(

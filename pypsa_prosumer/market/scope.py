@@ -70,12 +70,6 @@ def demand_by(n: pypsa.Network, axes: Axes, group_of_bus: pd.Series) -> tuple[li
     return terms, fixed
 
 
-def ac_buses(n: pypsa.Network) -> pd.Index:
-    """Return the buses that carry electricity, as opposed to heat or fuel."""
-    carrier = static_column(n.c.buses, "carrier", n.c.buses.names).fillna("").str.lower()
-    return carrier.index[carrier.isin(["ac", "dc", "", "electricity", "low voltage"])]
-
-
 def objective_weights(n: pypsa.Network, axes: Axes) -> Array:
     """Return what a cost of 1 per MWh adds to PyPSA's objective for each MW."""
     weights = n.snapshot_weightings["objective"].iloc[internals.model_positions(n)]

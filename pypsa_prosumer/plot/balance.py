@@ -5,10 +5,10 @@ from __future__ import annotations
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.errors import InputError
 
 SUPPLY = "supply:"
-SHEDDING = "load shedding"
 _PROSUMER_COLUMNS = {
     "prosumer_import": "p_import",
     "prosumer_export": "p_export",
@@ -21,7 +21,7 @@ _PROSUMER_COLUMNS = {
 def power_balance(n: pypsa.Network) -> pd.DataFrame:
     """Sum a solved network's electricity supply and demand in each snapshot.
 
-    The buses that count are those of carrier AC or DC, and those of the aggregators' carriers.
+    Buses of heat or fuel are left out.
 
     Parameters
     ----------
@@ -85,14 +85,6 @@ def power_balance(n: pypsa.Network) -> pd.DataFrame:
             table["losses"] += _series(n, component, attr, static.index[transports]).sum(axis=1)
             add(component, attr, static.index[inside[port] & ~transports], -1.0)
     return table.assign(**supply)
-
-
-def electric_buses(n: pypsa.Network) -> pd.Index:
-    """The buses that carry electricity: all of them, if none is known to."""
-    carrier = n.c.buses.static["carrier"]
-    at_prosumers = carrier.reindex(n.c["ProsumerAggregator"].static["bus"])
-    known = carrier.index[carrier.isin(["AC", "DC", "", *at_prosumers])]
-    return known if len(known) else carrier.index
 
 
 def _series(n: pypsa.Network, component: str, attr: str, names: pd.Index) -> pd.DataFrame:

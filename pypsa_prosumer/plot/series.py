@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.plot.balance import SHEDDING, SUPPLY, power_balance
+from pypsa_prosumer.plot.balance import SUPPLY, power_balance
 
 # From the bottom of the stack to its top.
 _COLORS = {
@@ -28,7 +28,7 @@ _COLORS = {
     "OCGT": "#b8342c",
     "wind": "#6fb7a0",
     "solar": "#f2c230",
-    SHEDDING: "#e6007e",
+    "load shedding": "#e6007e",
 }
 _SPARE_COLORS = ("#7a9e3f", "#9ecae1", "#c49c94", "#17becf", "#bdbdbd", "#f7b6d2", "#393b79")
 _ROOFTOP, _BATTERY = "#fbe89b", "#8e6bbf"

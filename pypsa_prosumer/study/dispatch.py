@@ -15,6 +15,7 @@ from pypsa_prosumer import plot
 from pypsa_prosumer.bilevel.model import check_before_build
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market.angles import add_angle_limit
 from pypsa_prosumer.market.hook import extra_functionality
@@ -23,7 +24,6 @@ from pypsa_prosumer.market.past import memory
 from pypsa_prosumer.market.reserve import add_spinning_reserve
 from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
 from pypsa_prosumer.market.windows import check_divisible
-from pypsa_prosumer.plot.balance import electric_buses
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.checkpoints import Results, mark_solved, mended, to_netcdf
 from pypsa_prosumer.study.figures import new_axes, to_png

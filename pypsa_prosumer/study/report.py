@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jinja2
 import pandas as pd
 
-from pypsa_prosumer.plot.balance import SHEDDING
+from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.study import figures, folder
 from pypsa_prosumer.study.caveats import caveats
 from pypsa_prosumer.study.settings import OWN_NETWORK, Run
@@ -114,7 +114,8 @@ def _tables(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) -> It
     sizes = pd.concat(
         {run: folder.read_table(out / run / folder.CAPACITY) for run in summary.index}
     )
-    sizes = sizes[~sizes["carrier"].isin([SHEDDING, "SVC"]) & (sizes["capacity"] > 0)].droplevel(1)
+    plant = ~is_shedding(sizes["carrier"]) & (sizes["carrier"] != "SVC")
+    sizes = sizes[plant & (sizes["capacity"] > 0)].droplevel(1)
     sizes["key"] = sizes["carrier"] + sizes["unit"]
     heads = {row.key: (row.carrier, row.unit) for row in sizes.itertuples()}
     capacity = sizes.groupby([sizes.index, "key"])["capacity"].sum().unstack()

@@ -94,6 +94,7 @@ def test_angle_limit():
 
 def test_losses_as_a_share_of_demand():
     n = two_regions()
+    n.buses["carrier"] = "mains"
     n.add(AGG, "homes", bus="north", demand=8, pv_p_nom=3)
     solve(n, pro.add_losses, 0.04)
     assert n.generators_t.p.sum(axis=1).tolist() == pytest.approx([95 * 1.04] * 2)

@@ -193,9 +193,10 @@ def test_outages_that_split_the_network_are_listed():
     assert table["margin_mw"].item() == pytest.approx(300)
 
 
-def test_shed_load_is_not_load(caplog):
+@pytest.mark.parametrize("carrier", ["load shedding", "Unserved Energy"])
+def test_shed_load_is_not_load(caplog, carrier):
     n = feeder(p=300)
-    n.add("Generator", "unserved", bus="town", carrier="load shedding", p_set=100)
+    n.add("Generator", "unserved", bus="town", carrier=carrier, p_set=100)
     assert assess(n)[["load_mw", "margin_mw"]].iloc[0].tolist() == pytest.approx([200, 300])
     assert not caplog.records
     n.c.loads.static["p_set"] = 700.0

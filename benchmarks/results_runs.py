@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pypsa_prosumer import SolveError, study
+from pypsa_prosumer import study
 
 WEEKS = {"January": "2010-01-10", "July": "2010-07-05"}
 PROSUMERS = ["LP", "MP", "HP"]
@@ -59,16 +59,7 @@ def run(folder: Path, **options: Any) -> None:
     """Do what the folder of a study still lacks."""
     if folder.name.startswith("reactive") and not folder.exists():
         _copy_dispatch(folder.with_name("base"), folder)
-    try:
-        study.run_study(folder, comparison=folder.name == "year", **options)
-    except SolveError as error:
-        # Price-takers can ask for more than the system has. That is a result: the page shows it.
-        failed = study.open_study(folder).summary.query("status == 'failed'")
-        if not (
-            failed.error.str.contains("infeasible") & (failed.behaviour == "price_taking")
-        ).all():
-            raise
-        print(error)
+    study.run_study(folder, comparison=folder.name == "year", **options)
 
 
 def _copy_dispatch(source: Path, target: Path) -> None:

@@ -13,7 +13,8 @@ from typing import Any, NoReturn
 from pypsa_prosumer import networks, study
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.files import parse_read_options
-from pypsa_prosumer.study.settings import BEHAVIOURS, COMMITMENTS, SCENARIOS
+from pypsa_prosumer.market.commitment import MODES
+from pypsa_prosumer.study.runs import BEHAVIOURS, SCENARIOS
 from pypsa_prosumer.study.workers import quiet, version
 
 _PROGRAM = "pypsa-prosumer"
@@ -99,6 +100,9 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", _run)
     run.add_argument("network", metavar="NETWORK", help="a PyPSA netCDF file or CSV folder")
     run.add_argument("--prosumers", metavar="TABLE", help="a table of aggregators to add")
+    run.add_argument(
+        "--demand-is-gross", action="store_true", help="the loads are not net of rooftop PV"
+    )
     _shared_options(run)
 
     command("report", _report).add_argument("folder", metavar="DIR", help="an output folder")
@@ -138,7 +142,7 @@ def _shared_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add("--settings", metavar="TOML", help="a file of settings; options win over it")
-    add("--commitment", choices=COMMITMENTS, help="(default: rounded)")
+    add("--commitment", choices=MODES, help="(default: rounded)")
     add("--horizon", type=float, metavar="HOURS", help="of a window, 0 for all (default: 72)")
     add("--overlap", type=float, metavar="HOURS", help="of windows (default: 48)")
     add(

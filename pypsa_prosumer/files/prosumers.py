@@ -95,7 +95,8 @@ def add_prosumers(
     if pv.any() and not demand_is_gross:
         given.table.warn(
             "share takes the loads as demand before rooftop PV. If they are already net of it, as "
-            "AEMO's operational demand is, that PV now counts twice: add it back to them first."
+            "AEMO's operational demand is, that PV now counts twice: add it back to them first. "
+            "If not, pass demand_is_gross=True or --demand-is-gross."
         )
     if empty:
         given.table.warn(f"empty cells take the default: {'; '.join(empty)}.")

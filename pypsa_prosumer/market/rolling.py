@@ -18,7 +18,7 @@ from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.component.fleet import read_fleet
-from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.commitment import MODES
 from pypsa_prosumer.market.past import build_after_past, deliver_from_past, memory
@@ -26,7 +26,7 @@ from pypsa_prosumer.market.scope import snapshot_mask
 from pypsa_prosumer.market.solvers import Solution, suits_highs
 from pypsa_prosumer.market.stretch import SolveSettings, Stretch
 from pypsa_prosumer.market.units import read_units
-from pypsa_prosumer.market.windows import Span, check_divisible, check_local, lay_out
+from pypsa_prosumer.market.windows import Span, WindowError, check_divisible, check_local, lay_out
 
 logger = logging.getLogger(__name__)
 
@@ -168,7 +168,8 @@ class _Run:
     def solve_next(self, pending: list[Span], whole: range) -> Iterator[dict[str, Any]]:
         """Build a model for the first of the `pending` windows, and yield a row for each."""
         n, began = self.n, perf_counter()
-        spans = self._build(pending, whole)
+        past = min(memory(n), pending[0].start - whole.start)
+        spans = self._build(pending, whole, past)
         stretch, offset = Stretch(n, self._settings()), spans[0].start
         overhead, rows = perf_counter() - began, []
         try:
@@ -176,24 +177,24 @@ class _Run:
                 began = perf_counter()
                 found, cost = stretch.solve(*(position - offset for position in span[1:]))
                 if not found:
-                    raise SolveError(_failure(n, span, found))
+                    ends = n.snapshots[span.start], n.snapshots[span.stop - 1]
+                    raise WindowError(span.number, *ends, found.status)
                 rows.append(self._row(span, found, cost) | {"time": perf_counter() - began})
                 yield rows[-1]
         finally:
             began = perf_counter()
             stretch.write(self.assign_all_duals)
-            if rows and (past := min(memory(n), offset - whole.start)):
+            if rows and past:
                 deliver_from_past(n, range(offset, spans[len(rows) - 1].kept), past)
             for row in rows:
                 row["time"] += (overhead + perf_counter() - began) / len(rows)
 
-    def _build(self, pending: list[Span], whole: range) -> list[Span]:
+    def _build(self, pending: list[Span], whole: range, past: int) -> list[Span]:
         n, first = self.n, pending[0]
         spans = [first]
         if self.reuse:
             longest = min(_LONGEST, _LARGEST // sum(len(c.static) for c in n.components))
             spans += [span for span in pending[1:] if span.stop - first.start <= longest]
-        past = min(memory(n), first.start - whole.start)
         build_after_past(n, range(first.start, spans[-1].stop), past, self.build)
         if (first.start, first.kept) != (whole.start, whole.stop):
             check_local(n.model)
@@ -207,7 +208,7 @@ class _Run:
             check_local(n.model, "Pass reuse_model=False, so that your hook sees each window.")
             if not suits_highs(n.model):
                 self.reuse = False
-                return self._build(pending, whole)
+                return self._build(pending, whole, past)
         return spans
 
     def _settings(self) -> SolveSettings:
@@ -232,15 +233,6 @@ class _Run:
             "bound": found.bound,
             "gap": excess / reference if reference else (np.inf if excess > 1e-9 else 0.0),
         }
-
-
-def _failure(n: pypsa.Network, span: Span, found: Solution) -> str:
-    return (
-        f"Rolling horizon window {span.number} (snapshots {n.snapshots[span.start]} to "
-        f"{n.snapshots[span.stop - 1]}) has no solution: the solver reports '{found.status}'. "
-        "Results of earlier windows are kept. If it is infeasible, add load shedding, give "
-        "reserve a shortfall_price, or lengthen the overlap so that earlier windows see it coming."
-    )
 
 
 def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:

@@ -11,9 +11,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer import plot
+from pypsa_prosumer.component.internals import mended
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.checkpoints import mended
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Stability
 from pypsa_prosumer.study.summary import PARTICIPATION

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.settings import OWN_NETWORK
+from pypsa_prosumer.study.runs import OWN_NETWORK
 
 _NOTICEABLE_MWH = 1e-3
 _AGREEMENT_PU = 1e-5

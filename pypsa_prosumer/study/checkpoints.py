@@ -87,7 +87,7 @@ def _is_result(c: Any, attr: str) -> bool:
     return attr.startswith(_UNLISTED)
 
 
-def clear_results(n: pypsa.Network) -> None:
+def unsolve(n: pypsa.Network) -> None:
     """Remove the result series of an earlier solve, and its sub-networks, which do not pickle."""
     n.remove("SubNetwork", n.c.sub_networks.static.index)
     for c in n.components:
@@ -98,16 +98,9 @@ def clear_results(n: pypsa.Network) -> None:
                 del c.dynamic[attr]
 
 
-def mended(n: pypsa.Network) -> pypsa.Network:
-    """Restore the name of snapshots with periods, which PyPSA 1.2 loses in a copy or a pickle."""
-    if n.snapshots.name is None:
-        n.set_snapshots(n.snapshots)
-    return n
-
-
 def cut(n: pypsa.Network, rows: Sequence[int], results: Results | None = None) -> pypsa.Network:
     """Copy the snapshots at `rows`, which must be consecutive if there are results to add."""
-    part = mended(n.copy())
+    part = internals.copy_without_model(n)
     if len(rows) < len(n.snapshots):
         part.set_snapshots(n.snapshots[list(rows)])  # quicker than copy(snapshots=)
     if results:

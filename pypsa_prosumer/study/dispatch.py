@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -16,17 +15,18 @@ from pypsa_prosumer.bilevel.model import check_before_build
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.carriers import electric_buses
-from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.angles import add_angle_limit
 from pypsa_prosumer.market.hook import extra_functionality
 from pypsa_prosumer.market.losses import add_losses
 from pypsa_prosumer.market.past import memory
 from pypsa_prosumer.market.reserve import add_spinning_reserve
 from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
-from pypsa_prosumer.market.windows import check_divisible
+from pypsa_prosumer.market.windows import WindowError, ties
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.checkpoints import Results, mark_solved, mended, to_netcdf
+from pypsa_prosumer.study.checkpoints import Results, mark_solved, to_netcdf
 from pypsa_prosumer.study.figures import new_axes, to_png
+from pypsa_prosumer.study.price_takers import define_shedding_limit
 from pypsa_prosumer.study.settings import Dispatch
 from pypsa_prosumer.study.summary import figure_days
 from pypsa_prosumer.study.tables import from_csv, labelled, to_csv, with_snapshots
@@ -80,24 +80,13 @@ def check_inputs(n: pypsa.Network, rules: Dispatch) -> None:
 
 def obstacle_to_windows(n: pypsa.Network) -> str:
     """What ties all snapshots together, if anything does."""
-    try:
-        check_divisible(n)
-    except InputError as error:
-        return str(error).partition(", and cannot")[0]
-    return ""
-
-
-def take_prices(n: pypsa.Network, prices: pd.DataFrame, rules: Dispatch) -> None:
-    """Make the aggregators price-takers, who pay the given nodal prices."""
-    c = aggregators(n)
-    tariff = prices.reindex(columns=c.static["bus"], fill_value=0.0).set_axis(c.names, axis=1)
-    # At a price of zero or less, wasting energy in the batteries would cost nothing or pay.
-    c.dynamic["import_tariff"] = tariff.clip(lower=rules.price_floor).set_axis(n.snapshots)
+    return next((tie for tie, _ in ties(n)), "")
 
 
 def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: Dispatch) -> None:
     """The study's hook."""
     extra_functionality(n, snapshots)
+    define_shedding_limit(n)
     if rules.reserve_share:
         add_spinning_reserve(
             n,
@@ -141,7 +130,7 @@ def _solve(n: pypsa.Network, rules: Dispatch, size: tuple[int, int], **span: Any
 
 def dispatch_whole(n: pypsa.Network, rules: Dispatch) -> Files:
     """Solve a network that makes a single block, and return a finished run's files."""
-    windows = _solve(mended(n), rules, window(n, rules))
+    windows = _solve(internals.mended(n), rules, window(n, rules))
     internals.drop_model(n, None)
     return _run_files(n, windows)
 
@@ -154,12 +143,11 @@ def dispatch_block(
     stop = n.snapshots[last] if last < len(n.snapshots) else None
     try:
         windows = _solve(n, rules, size, start=n.snapshots[first], stop=stop)
-    except SolveError as error:
+    except WindowError as error:
         # Count windows from the start of the run, not of what this task sees.
         step = size[0] - size[1]
         skipped = block.kept.start // step - first // step
-        text = re.sub(r"(?<=window )\d+", lambda k: str(int(k[0]) + skipped), str(error), count=1)
-        raise SolveError(text) from error
+        raise WindowError(error.args[0] + skipped, *error.args[1:]) from error
     results = Results.of(n, block.seen.start).at(block.kept)
     return {f"{name}.csv": to_csv(windows), f"{name}.npz": results.to_bytes()}
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 from pypsa_prosumer import plot
 from pypsa_prosumer.plot.series import mark_synthetic
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.settings import OWN_NETWORK, Run, comparison_runs
+from pypsa_prosumer.study.runs import OWN_NETWORK, Run, comparison_runs
 from pypsa_prosumer.study.summary import figure_days, mean_participation
 
 _Tables = Mapping[str, pd.DataFrame]

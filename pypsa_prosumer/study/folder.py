@@ -17,7 +17,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.study.settings import Run, differences, in_order
+from pypsa_prosumer.study.runs import Run, in_order
+from pypsa_prosumer.study.settings import differences
 from pypsa_prosumer.study.tables import by_snapshot, from_csv
 from pypsa_prosumer.study.workers import quiet, version
 

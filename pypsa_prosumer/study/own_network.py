@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -12,16 +11,17 @@ from typing import Any
 
 import pypsa
 
-from pypsa_prosumer.component.internals import has_model
+from pypsa_prosumer.component.internals import copy_without_model
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.files import add_prosumers, check_read_options, input_files
-from pypsa_prosumer.study.checkpoints import clear_results, input_hashes, mended
+from pypsa_prosumer.study.checkpoints import input_hashes, unsolve
 from pypsa_prosumer.study.dispatch import check_inputs, obstacle_to_windows
 from pypsa_prosumer.study.folder import Claim
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
 from pypsa_prosumer.study.runner import execute, read_stages
-from pypsa_prosumer.study.settings import OWN_NETWORK, Run, resolve
+from pypsa_prosumer.study.runs import OWN_NETWORK, Run
+from pypsa_prosumer.study.settings import resolve
 from pypsa_prosumer.study.steps import describe
 from pypsa_prosumer.study.workers import quiet
 
@@ -37,6 +37,7 @@ def run_network(
     *,
     prosumers: _Path | None = None,
     read_options: Mapping[str, Any] | None = None,
+    demand_is_gross: bool = False,
     dispatch: Mapping[str, Any] | None = None,
     stability: bool | Mapping[str, Any] | None = None,
     settings: _Path | None = None,
@@ -61,6 +62,8 @@ def run_network(
         A table of aggregators to add, as for `add_prosumers`.
     read_options : mapping, optional
         How to read that table and its series, where they are ambiguous.
+    demand_is_gross : bool
+        As for `add_prosumers`: True confirms that the loads are not already net of rooftop PV.
     dispatch, stability, settings, redo_stability, workers, scheduler, progress : optional
         As for `run_study`.
 
@@ -78,7 +81,7 @@ def run_network(
 
     n = _unsolved_copy(network)
     if prosumers is not None:
-        add_prosumers(n, prosumers, read_options=options)
+        add_prosumers(n, prosumers, read_options=options, demand_is_gross=demand_is_gross)
         inputs += input_files(prosumers, options)
     if "horizon" not in chosen["dispatch"] and (obstacle := obstacle_to_windows(n)):
         logger.warning("Solving all snapshots in one window. %s.", obstacle)
@@ -104,9 +107,7 @@ def run_network(
 
 def _unsolved_copy(network: pypsa.Network | _Path) -> pypsa.Network:
     if isinstance(network, pypsa.Network):
-        # A solved model cannot be copied, and is not needed.
-        skipped = {id(network.model): None} if has_model(network) else {}
-        n, source = mended(copy.deepcopy(network, skipped)), "The network"
+        n, source = copy_without_model(network), "The network"
     else:
         n, source = _read(Path(network)), str(network)
     if n.c.buses.static.empty:
@@ -116,7 +117,7 @@ def _unsolved_copy(network: pypsa.Network | _Path) -> pypsa.Network:
             f"{source} is stochastic, and a report shows one dispatch. Give one of its scenarios "
             "(n.get_scenario), or call n.optimize with pypsa_prosumer.extra_functionality."
         )
-    clear_results(n)
+    unsolve(n)
     return n
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.component.internals import copy_without_model
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.study import assess, dispatch, folder
 from pypsa_prosumer.study.checkpoints import (
@@ -20,10 +21,11 @@ from pypsa_prosumer.study.checkpoints import (
     cut,
     input_hashes,
     mark_solved,
-    mended,
     to_netcdf,
 )
-from pypsa_prosumer.study.settings import OWN_NETWORK, Dispatch, Run, Stability, comparison_runs
+from pypsa_prosumer.study.price_takers import take_prices
+from pypsa_prosumer.study.runs import OWN_NETWORK, Run, comparison_runs
+from pypsa_prosumer.study.settings import Dispatch, Stability
 from pypsa_prosumer.study.steps import Step, Task
 from pypsa_prosumer.study.summary import figure_days
 
@@ -85,9 +87,9 @@ class Plan:
         return folder.read_network(self._out / run.name).c.buses.dynamic["marginal_price"]
 
     def _unsolved(self, run: Run) -> pypsa.Network:
-        n = mended(self._build(run).copy())
+        n = copy_without_model(self._build(run))
         if run.behaviour == "price_taking":
-            dispatch.take_prices(n, self._prices(run.without_batteries), self._rules)
+            take_prices(n, self._prices(run.without_batteries), self._rules.price_floor)
         dispatch.check_inputs(n, self._rules)
         n.meta = n.meta | {HASHES: input_hashes(n)}
         return n
@@ -191,7 +193,7 @@ class Plan:
         def prepare(run: Run, name: str) -> Task:
             n = cut(self._build(run), rows)
             if run.behaviour == "price_taking":
-                dispatch.take_prices(n, prices(run.without_batteries), self._rules)
+                take_prices(n, prices(run.without_batteries), self._rules.price_floor)
             return partial(dispatch.dispatch_briefly, n, self._rules, name)
 
         steps: dict[Run, Step] = {}

@@ -15,7 +15,7 @@ import pandas as pd
 from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.study import figures, folder
 from pypsa_prosumer.study.caveats import caveats
-from pypsa_prosumer.study.settings import OWN_NETWORK, Run
+from pypsa_prosumer.study.runs import OWN_NETWORK, Run
 from pypsa_prosumer.study.summary import SUPPLIED, figure_days, summarise
 
 # Riaz et al., arXiv:1605.05833: a year with 4 hours of storage, on traces that are not published.

@@ -19,17 +19,8 @@ from pypsa_prosumer.study.assumptions import Overrides, load_assumptions
 from pypsa_prosumer.study.nem14 import nem14
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
-from pypsa_prosumer.study.settings import (
-    OWN_NETWORK,
-    SCENARIOS,
-    Dispatch,
-    Run,
-    Stability,
-    plan_runs,
-    read_toml,
-    resolve,
-    section,
-)
+from pypsa_prosumer.study.runs import OWN_NETWORK, SCENARIOS, Run, plan_runs
+from pypsa_prosumer.study.settings import Dispatch, Stability, read_toml, resolve, section
 from pypsa_prosumer.study.steps import carry_out, describe
 from pypsa_prosumer.study.workers import quiet, start_workers
 
@@ -229,7 +220,8 @@ def execute(
         first = next(iter(failures.values()))
         if study.runs == [OWN_NETWORK] and isinstance(first, InputError | SolveError):
             saved = (claim.folder / OWN_NETWORK / folder.NETWORK).exists()
-            raise type(first)(f"{first}" + f" The dispatch is in {report}." * saved) from first
+            kind = InputError if isinstance(first, InputError) else SolveError
+            raise kind(f"{first}" + f" The dispatch is in {report}." * saved) from first
         what = " ".join(
             f"{home.name} failed: {describe(error).rstrip('.')}."
             for home, error in failures.items()

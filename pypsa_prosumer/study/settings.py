@@ -1,13 +1,11 @@
-"""What a study runs and how: the settings, their checks and their TOML file."""
+"""How a study is run: the settings, their checks and their TOML file."""
 
 from __future__ import annotations
 
-import difflib
 import math
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from itertools import product
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -16,49 +14,12 @@ from typing import Any, TypeVar
 import linopy
 
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.files.labels import suggestion
+from pypsa_prosumer.market.commitment import MODES
 
-SCENARIOS = ("BAU", "ZP", "LP", "MP", "HP")
-WITHOUT_PROSUMERS = ("BAU", "ZP")
-OWN_NETWORK = "network"
-BEHAVIOURS = ("self_consumption", "greedy", "central", "price_taking")
-COMMITMENTS = ("rounded", "integer", "relaxed")
 LOSSES = ("demand", "flow", "pypsa", "none")
 
 _T = TypeVar("_T", "Dispatch", "Stability")
-
-
-@dataclass(frozen=True)
-class Run:
-    """One row of a study. For a user's own network, only `scenario` says anything."""
-
-    scenario: str
-    storage_hours: float | None = None
-    behaviour: str = "self_consumption"
-    import_slack_pu: float = 0.0
-
-    def __post_init__(self) -> None:
-        # A run's name becomes a path, and a run may come from someone else's file.
-        _choice("scenario", self.scenario, (*SCENARIOS, OWN_NETWORK))
-        _choice("behaviour", self.behaviour, BEHAVIOURS)
-        _number("storage_hours", self.storage_hours or 0)
-        _number("import_slack_pu", self.import_slack_pu)
-
-    @property
-    def without_batteries(self) -> Run:
-        """The run whose prices price-takers pay."""
-        return Run(self.scenario, 0.0)
-
-    @property
-    def name(self) -> str:
-        """The name of the run's folder and of its row in the summary."""
-        parts = [self.scenario]
-        if self.storage_hours is not None:
-            parts.append(f"{self.storage_hours:.12g}h")
-        if self.behaviour != "self_consumption":
-            parts.append(self.behaviour)
-        if self.import_slack_pu:
-            parts.append(f"slack{self.import_slack_pu:.12g}")
-        return "-".join(parts)
 
 
 @dataclass(frozen=True)
@@ -92,7 +53,9 @@ class Dispatch:
             ("price_floor", math.inf),
             ("block_days", math.inf),
         ):
-            object.__setattr__(self, name, _number(f"dispatch.{name}", getattr(self, name), high))
+            object.__setattr__(
+                self, name, check_number(f"dispatch.{name}", getattr(self, name), high)
+            )
         for name in ("price_floor", "block_days", "reserve_shortfall_price"):
             if not getattr(self, name):
                 raise InputError(f"dispatch.{name} is 0. Give a positive number.")
@@ -101,8 +64,8 @@ class Dispatch:
                 f"The overlap ({self.overlap:g} h) must be shorter than the horizon "
                 f"({self.horizon:g} h). Lower the overlap."
             )
-        _choice("dispatch.commitment", self.commitment, COMMITMENTS)
-        _choice("dispatch.losses", self.losses, LOSSES)
+        check_choice("dispatch.commitment", self.commitment, MODES)
+        check_choice("dispatch.losses", self.losses, LOSSES)
         if self.solver_name != "highs" and self.solver_name not in linopy.available_solvers:
             raise InputError(
                 f"dispatch.solver_name is {self.solver_name!r}. Choose one that is installed: "
@@ -110,7 +73,7 @@ class Dispatch:
             )
         _typed("dispatch.solver_options", self.solver_options, Mapping, "a table")
         if self.reserve_carriers is not None:
-            object.__setattr__(self, "reserve_carriers", _listed(self.reserve_carriers))
+            object.__setattr__(self, "reserve_carriers", as_list(self.reserve_carriers))
 
 
 @dataclass(frozen=True)
@@ -128,16 +91,18 @@ class Stability:
     n_critical: int = 20
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "more_patterns", _listed(self.more_patterns))
+        object.__setattr__(self, "more_patterns", as_list(self.more_patterns))
         for pattern in (self.pattern, *self.more_patterns):
             if not isinstance(pattern, str) or (pattern != "NEM" and "/" not in pattern):
                 raise InputError(
                     f"A stability pattern is {pattern!r}. Give 'NEM', or two regions such as "
                     "'SA/VIC'."
                 )
-        _choice("stability.contingencies", self.contingencies, ("n-1", "generators", "all", "none"))
-        _choice("stability.method", self.method, ("continuation", "stepping"))
-        if not _number("stability.step", self.step):
+        check_choice(
+            "stability.contingencies", self.contingencies, ("n-1", "generators", "all", "none")
+        )
+        check_choice("stability.method", self.method, ("continuation", "stepping"))
+        if not check_number("stability.step", self.step):
             raise InputError("stability.step is 0. Give a positive number.")
         if type(self.n_critical) is not int or self.n_critical < 1:
             raise InputError(
@@ -145,55 +110,6 @@ class Stability:
             )
         for name in ("q_limits", "distributed_slack", "ranking"):
             _typed(f"stability.{name}", getattr(self, name), bool, "true or false")
-
-
-def plan_runs(
-    scenarios: Any, storage_hours: Any, behaviours: Any, import_slack_pu: Any
-) -> list[Run]:
-    """Every combination, less those that could not differ from another."""
-    given: dict[str, list[Any]] = {
-        "scenarios": [_choice("scenario", str(s).upper(), SCENARIOS) for s in _listed(scenarios)],
-        "storage_hours": [_number("storage_hours", h) for h in _listed(storage_hours)],
-        "behaviours": [
-            _choice("behaviour", str(b).replace("-", "_"), BEHAVIOURS) for b in _listed(behaviours)
-        ],
-        "import_slack_pu": [_number("import_slack_pu", s) for s in _listed(import_slack_pu)],
-    }
-    for name, values in given.items():
-        if not values:
-            raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
-    runs = []
-    for scenario, hours, behaviour, slack in product(*given.values()):
-        if scenario in WITHOUT_PROSUMERS:
-            runs.append(Run(scenario))
-        else:
-            # The other behaviours have no optimum of their own to give up a share of.
-            optimises = behaviour in ("self_consumption", "price_taking")
-            runs.append(Run(scenario, hours, behaviour, slack if optimises else 0.0))
-    return in_order(runs + [r.without_batteries for r in runs if r.behaviour == "price_taking"])
-
-
-def comparison_runs(runs: Iterable[Run]) -> list[Run]:
-    """The runs behind the paper's figures of storage sizes and of price-takers."""
-    present = {run.scenario for run in runs}
-    for scenario in ("MP", "HP", "LP"):
-        if scenario in present:
-            sizes = [Run(scenario, hours) for hours in (0.0, 2.0, 4.0)]
-            return [*sizes, Run(scenario, 4.0, "price_taking")]
-    return []
-
-
-def in_order(runs: Iterable[Run]) -> list[Run]:
-    """The distinct runs, by penetration, storage size, behaviour and slack."""
-    return sorted(
-        set(runs),
-        key=lambda r: (
-            SCENARIOS.index(r.scenario) if r.scenario in SCENARIOS else 0,
-            r.storage_hours or 0,
-            BEHAVIOURS.index(r.behaviour),
-            r.import_slack_pu,
-        ),
-    )
 
 
 def resolve(
@@ -261,20 +177,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
 
 
-def _known_keys(where: str, values: Iterable[str], known: Iterable[str]) -> None:
-    known = list(known)
+def _known_keys(where: str, values: Iterable[str], known: Collection[str]) -> None:
     for key in values:
         if key not in known:
-            close = difflib.get_close_matches(str(key), known, 1)
-            remedy = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."
-            raise InputError(f"Unknown setting {key!r} in {where}. {remedy}")
+            raise InputError(f"Unknown setting {key!r} in {where}. {suggestion(key, known)}")
 
 
-def _listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """Take one value or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return a value that is one of the choices."""
     if value not in choices:
         raise InputError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
     return value
@@ -285,7 +200,8 @@ def _typed(name: str, value: Any, kind: type, wanted: str) -> None:
         raise InputError(f"{name} is {value!r}. Give {wanted}.")
 
 
-def _number(name: str, value: Any, below: float = math.inf) -> float:
+def check_number(name: str, value: Any, below: float = math.inf) -> float:
+    """Return a number of 0 or more."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
         limit = "" if math.isinf(below) else f" and below {below:g}"
         raise InputError(f"{name} is {value!r}. Give a number of 0 or more{limit}.")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pypsa_prosumer.plot.balance import SUPPLY
 from pypsa_prosumer.study import folder
-from pypsa_prosumer.study.settings import Run
+from pypsa_prosumer.study.runs import Run
 
 SUPPLIED, PARTICIPATION = "supply_mwh:", "participation:"
 

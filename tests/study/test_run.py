@@ -14,7 +14,7 @@ from two_towns import BLOCKS, files_in, two_towns
 
 import pypsa_prosumer as pro
 from pypsa_prosumer import cli
-from pypsa_prosumer.study import dispatch, open_study, plan, results, run_network
+from pypsa_prosumer.study import dispatch, open_study, plan, price_takers, results, run_network
 from pypsa_prosumer.study.settings import Dispatch
 
 pytestmark = pytest.mark.either_stack(half=0)
@@ -116,6 +116,18 @@ def test_a_failed_window_is_counted_from_the_start_of_the_run():
     block = dispatch.Block(range(4, 6), range(4, 8))
     with pytest.raises(pro.SolveError, match="window 3 "):
         dispatch.dispatch_block(n, Dispatch(reserve_share=0, losses="none"), (4, 2), block, "name")
+
+
+def test_price_takers_that_ask_too_much_are_shed_up_to_their_import():
+    n = four_hours(pv_p_nom=0, battery_p_nom=30, battery_e_nom=30)
+    n.c.generators.static["p_nom"] = [80.0, 0.0]
+    n.meta["assumptions"] = {"demand": {"shedding_price": 1000}}
+    price_takers.take_prices(n, pd.DataFrame({"town": [0, 50, 50, 50]}), floor=1)
+    n.add("Generator", "shedding", bus="town", p_nom=100, marginal_cost=2000)
+    dispatch.dispatch_briefly(n, Dispatch(reserve_share=0, losses="none"), "name")
+    assert n.c.prosumer_aggregators.dynamic.p["homes"].tolist() == pytest.approx([40, 0, 0, 0])
+    shed = n.c.generators.dynamic.p.filter(like="shedding").to_numpy()
+    np.testing.assert_allclose(shed.T, [[10, 0, 0, 0], [0, 0, 0, 20]], atol=1e-6)
 
 
 def test_a_mistake_in_a_late_block_is_refused_before_any_is_solved(tmp_path):

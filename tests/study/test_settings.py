@@ -9,7 +9,8 @@ import pytest
 
 from pypsa_prosumer import cli, study
 from pypsa_prosumer.study.dispatch import lay_out_blocks, window
-from pypsa_prosumer.study.settings import Dispatch, plan_runs, resolve
+from pypsa_prosumer.study.runs import plan_runs
+from pypsa_prosumer.study.settings import Dispatch, resolve
 from pypsa_prosumer.study.summary import figure_days
 
 

@@ -13,7 +13,7 @@ from two_towns import files_in
 
 from pypsa_prosumer import InputError, SolveError
 from pypsa_prosumer.study import folder, open_study
-from pypsa_prosumer.study.settings import Run
+from pypsa_prosumer.study.runs import Run
 from pypsa_prosumer.study.steps import Step, carry_out
 from pypsa_prosumer.study.tables import from_csv, to_csv
 from pypsa_prosumer.study.workers import Workers, start_workers

@@ -73,13 +73,14 @@ def copy_without_model(n: pypsa.Network) -> pypsa.Network:
     finally:
         n._model = model
     drop_model(copy, None)
-    # With investment periods PyPSA 1.2 loses this name in a copy, which then cannot be solved.
-    for table in (
-        copy.snapshot_weightings,
-        *(t for c in copy.c.values() for t in c.dynamic.values()),
-    ):
+    return mended(copy)
+
+
+def mended(n: pypsa.Network) -> pypsa.Network:
+    """Restore the name of snapshots with periods, which PyPSA 1.2 loses in a copy or a pickle."""
+    for table in (n.snapshot_weightings, *(t for c in n.c.values() for t in c.dynamic.values())):
         table.index.name = "snapshot"
-    return copy
+    return n
 
 
 def snapshot_coords(n: pypsa.Network) -> xr.Coordinates:

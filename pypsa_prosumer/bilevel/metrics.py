@@ -86,13 +86,9 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
 
 
 def _optimum(fleet: Fleet) -> Array:
-    """Return the import and the bill at the optimum, solving long horizons in small groups."""
-    group = max(1, 5000 // len(fleet.snapshots))
-    found = []
-    for first in range(0, len(fleet.names), group):
-        level = state_lower_level(fleet.take(columns=slice(first, first + group)))
-        check_feasible(level)
-        x = solve_lower_level(level).schedule
-        drawn = np.maximum(x["p_import"] - x["p_export"], 0)
-        found.append([(level.fleet.hours * drawn).sum(axis=0), level.objective(x)])
-    return np.concatenate(found, axis=1)
+    """Return the import and the bill at the optimum."""
+    level = state_lower_level(fleet)
+    check_feasible(level)
+    x = solve_lower_level(level).schedule
+    drawn = np.maximum(x["p_import"] - x["p_export"], 0)
+    return np.array([(fleet.hours * drawn).sum(axis=0), level.objective(x)])

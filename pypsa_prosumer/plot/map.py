@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.plot.series import literal, mark_synthetic
+from pypsa_prosumer.plot.axes import literal, mark_synthetic
 
 
 def network_map(

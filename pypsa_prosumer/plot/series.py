@@ -6,37 +6,35 @@ from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
-import matplotlib.dates as mdates
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pypsa
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.plot.axes import (
+    LINE_STYLES,
+    axes_or_new,
+    finish,
+    literal,
+    power_unit,
+    select,
+    step_line,
+    steps,
+)
 from pypsa_prosumer.plot.balance import SUPPLY, power_balance
+from pypsa_prosumer.plot.colors import stack_colors
 
-# From the bottom of the stack to its top.
-_COLORS = {
-    "brown coal": "#8c613c",
-    "black coal": "#4d4d4d",
-    "coal": "#4d4d4d",
-    "hydro": "#3b78b5",
-    "CCGT": "#e07b39",
-    "gas": "#e07b39",
-    "OCGT": "#b8342c",
-    "wind": "#6fb7a0",
-    "solar": "#f2c230",
-    "load shedding": "#e6007e",
-}
-_SPARE_COLORS = ("#7a9e3f", "#9ecae1", "#c49c94", "#17becf", "#bdbdbd", "#f7b6d2", "#393b79")
 _ROOFTOP, _BATTERY = "#fbe89b", "#8e6bbf"
-_LINE_STYLES = ("-", "--", "-.", ":")
+_NOTHING = 1e-7
 
 
 def dispatch(
-    n: pypsa.Network | pd.DataFrame, snapshots: Any = None, *, ax: Axes | None = None
+    n: pypsa.Network | pd.DataFrame,
+    snapshots: Any = None,
+    *,
+    colors: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Stack generation by carrier, with rooftop PV and home batteries, under the demand.
 
@@ -48,25 +46,30 @@ def dispatch(
         A solved network, or its `power_balance`.
     snapshots : slice or list-like, optional
         The snapshots to draw. All by default.
+    colors : mapping, optional
+        Colours by carrier. By default those of ``n.carriers``, and others where it has none.
     ax : matplotlib.axes.Axes, optional
         Where to draw. A new figure by default.
     """
     table = _table(n, snapshots)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     supply = {c.removeprefix(SUPPLY): table[c] for c in table if c.startswith(SUPPLY)}
-    order = [c for c in supply if c not in _COLORS] + [c for c in _COLORS if c in supply]
-    spare = cycle(_SPARE_COLORS)
-    layers = [(c, supply[c], _COLORS.get(c) or next(spare)) for c in order]
+    used = [carrier for carrier, power in supply.items() if power.abs().max() > _NOTHING]
+    if colors is None:
+        colors = {} if isinstance(n, pd.DataFrame) else n.c.carriers.static["color"].to_dict()
+    layers = [(c, supply[c], color) for c, color in stack_colors(used, colors).items()]
     layers += [
         ("rooftop PV", table["rooftop_pv"], _ROOFTOP),
         ("home batteries", table["battery"], _BATTERY),
     ]
-    scale, unit = _unit(table["demand"].abs().max())
+    scale, unit = power_unit(table["demand"].abs().max())
     _stack(ax, [(name, power / scale, color) for name, power, color in layers])
-    _line(ax, table["demand"] / scale, label="demand", color="black")
+    step_line(ax, table["demand"] / scale, label="demand", color="black")
     if not np.allclose(table["demand"], table["grid_demand"]):
-        _line(ax, table["grid_demand"] / scale, label="demand on the grid", color="black", ls="--")
-    return _finish(ax, table, unit)
+        step_line(
+            ax, table["grid_demand"] / scale, label="demand on the grid", color="black", ls="--"
+        )
+    return finish(ax, table, unit)
 
 
 def prosumers(
@@ -74,11 +77,11 @@ def prosumers(
 ) -> Axes:
     """Stack what meets the prosumers' demand: the grid, their PV and their batteries.
 
-    Charging and export are drawn below zero. The parameters are those of `dispatch`.
+    Charging and export are drawn below zero. `n`, `snapshots` and `ax` are as in `dispatch`.
     """
     table = _table(n, snapshots)
-    ax = _axes(ax)
-    scale, unit = _unit(table[["prosumer_demand", "rooftop_pv"]].max(axis=None))
+    ax = axes_or_new(ax)
+    scale, unit = power_unit(table[["prosumer_demand", "rooftop_pv"]].max(axis=None))
     layers = [
         ("grid", table["prosumer_import"] - table["prosumer_export"], "#9aa5b1"),
         ("rooftop PV", table["rooftop_pv"], _ROOFTOP),
@@ -86,8 +89,8 @@ def prosumers(
         ("PV curtailed", table["rooftop_curtailment"], "#f4d3cf"),
     ]
     _stack(ax, [(name, power / scale, color) for name, power, color in layers])
-    _line(ax, table["prosumer_demand"] / scale, label="prosumers' demand", color="black")
-    return _finish(ax, table, unit)
+    step_line(ax, table["prosumer_demand"] / scale, label="prosumers' demand", color="black")
+    return finish(ax, table, unit)
 
 
 def compare(
@@ -116,99 +119,27 @@ def compare(
     for label, table in tables.items():
         if column not in table:
             raise InputError(f"{label} has no {column!r}. Choose from {', '.join(table)}.")
-    ax = _axes(ax)
-    scale, unit = _unit(max(table[column].abs().max() for table in tables.values()))
-    for (label, table), style in zip(tables.items(), cycle(_LINE_STYLES)):
-        _line(ax, table[column] / scale, label=label, ls=style)
-    return _finish(ax, table, f"{unit}h" if column == "state_of_charge" else unit)
-
-
-def literal(name: Any) -> str:
-    """A name that matplotlib shows as it is: not as mathematics, nor left out of a legend."""
-    text = str(name).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
-
-
-def mark_synthetic(ax: Axes) -> None:
-    """Say on the figure that it does not show real data."""
-    ax.set_title("synthetic traces", loc="right", fontsize="small", color="#b8342c")
+    ax = axes_or_new(ax)
+    scale, unit = power_unit(max(table[column].abs().max() for table in tables.values()))
+    for (label, table), style in zip(tables.items(), cycle(LINE_STYLES)):
+        step_line(ax, table[column] / scale, label=label, ls=style)
+    return finish(ax, table, f"{unit}h" if column == "state_of_charge" else unit)
 
 
 def _table(n: pypsa.Network | pd.DataFrame, snapshots: Any) -> pd.DataFrame:
     if isinstance(n, pd.DataFrame):
-        table = n
-    else:
-        table = power_balance(n).assign(synthetic=bool(n.meta.get("synthetic")))
-    if snapshots is not None:
-        try:
-            table = table.loc[snapshots]
-        except KeyError:
-            table = table.iloc[:0]
-    if isinstance(table, pd.Series):
-        table = table.to_frame().T.infer_objects()
-    if table.empty:
-        raise InputError("The snapshots to draw are not in the network. Choose from n.snapshots.")
-    return table
+        return select(n, snapshots)
+    return select(power_balance(n).assign(synthetic=bool(n.meta.get("synthetic"))), snapshots)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return ax if ax is not None else plt.subplots(figsize=(9, 3.6), layout="constrained")[1]
-
-
-def _unit(largest: float) -> tuple[float, str]:
-    return (1e3, "GW") if largest >= 2e3 else (1.0, "MW")
-
-
-def _times(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The snapshots as times, if they make a time axis. Investment periods may repeat theirs."""
-    steps = index.get_level_values(-1)
-    if isinstance(steps, pd.DatetimeIndex) and len(steps) > 1 and steps.is_unique:
-        gaps = np.diff(steps.to_numpy())
-        if (gaps > np.timedelta64(0)).all() and gaps.max() <= 24 * gaps.min():
-            return steps
-    return None
-
-
-def _steps(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Points to draw as steps: a value holds until the next snapshot, and so must the last."""
-    times = _times(values.index)
-    x = np.arange(len(values)) if times is None else times.to_numpy()
-    end = x[-1] + (x[-1] - x[-2] if len(x) > 1 else 1)
-    y = values.to_numpy(float)
-    return np.append(x, end), np.append(y, y[-1])
-
-
-def _line(ax: Axes, values: pd.Series, *, label: str, **style: Any) -> None:
-    ax.step(*_steps(values), where="post", lw=1.2, label=literal(label), **style)
-
-
-def _stack(ax: Axes, layers: list[tuple[str, pd.Series, str]]) -> None:
+def _stack(ax: Axes, layers: list[tuple[str, pd.Series, Any]]) -> None:
     above, below = 0.0, 0.0
     for name, power, color in layers:
-        x, y = _steps(power)
-        if np.abs(y).max() < 1e-7:
+        x, y = steps(power)
+        if np.abs(y).max() <= _NOTHING:
             continue
         style: dict[str, Any] = {"step": "post", "color": color, "lw": 0}
         up, down = y.clip(min=0), y.clip(max=0)
         ax.fill_between(x, above, above + up, label=literal(name), **style)
         ax.fill_between(x, below, below + down, **style)
         above, below = above + up, below + down
-
-
-def _finish(ax: Axes, table: pd.DataFrame, unit: str) -> Axes:
-    if _times(table.index) is None:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.set_xlabel("snapshot number")
-    else:
-        locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
-        ax.xaxis.set_major_locator(locator)
-        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
-        labels = mdates.ConciseDateFormatter(locator, formats=formats, show_offset=False)
-        labels.zero_formats[2:4] = ["%d %b"] * 2
-        ax.xaxis.set_major_formatter(labels)
-    ax.set_ylabel(unit)
-    ax.margins(x=0)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize="small")
-    if "synthetic" in table and table["synthetic"].any():
-        mark_synthetic(ax)
-    return ax

@@ -11,7 +11,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.plot.series import _axes, _finish, _line, _steps, _table, _unit, literal
+from pypsa_prosumer.plot.axes import (
+    LINE_STYLES,
+    axes_or_new,
+    finish,
+    legend_beside,
+    literal,
+    power_unit,
+    select,
+    step_line,
+    steps,
+)
 
 if TYPE_CHECKING:
     from pypsa_prosumer.stability import Loadability, ModalAnalysis
@@ -52,8 +62,8 @@ def pv_curves(
     for bus in buses:
         if bus not in curve:
             raise InputError(f"Bus {bus!r} has no curve. Choose from result.curve.columns.")
-    ax = _axes(ax)
-    scale, unit = _unit(result.intact_margin_mw)
+    ax = axes_or_new(ax)
+    scale, unit = power_unit(result.intact_margin_mw)
     per_lambda = result.load_mw / scale
     for bus in buses:
         marked: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": [-1]} if len(curve) else {}
@@ -67,7 +77,7 @@ def pv_curves(
     ending = _ENDS[result.stop_reason]
     ax.set_title(f"{case}: {ending} at {result.margin_mw / scale:.4g} {unit}", fontsize="medium")
     ax.set(xlabel=f"added load, {unit}", ylabel="voltage, pu")
-    _legend(ax, title="bus")
+    legend_beside(ax, title="bus")
     return ax
 
 
@@ -88,7 +98,7 @@ def margin(
         Where to draw. A new figure by default.
     """
     chosen = _selected(tables, column, snapshots)
-    scale, unit = _unit(max(table[column].fillna(0).max() for table in chosen.values()))
+    scale, unit = power_unit(max(table[column].fillna(0).max() for table in chosen.values()))
     return _over_time(chosen, column, scale, f"margin, {unit}", ax)
 
 
@@ -118,7 +128,7 @@ def participation(
         raise InputError("There are no participation factors to draw. Give at least one set.")
     factors = pd.DataFrame({label: _factors(each) for label, each in sources.items()}).fillna(0.0)
     factors = factors.loc[factors.max(axis=1).nlargest(top).index]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     x, width = np.arange(len(factors)), 0.8 / len(sources)
     for k, (label, values) in enumerate(factors.items()):
         ax.bar(x - 0.4 + (k + 0.5) * width, values, width, label=literal(label))
@@ -127,7 +137,7 @@ def participation(
     ax.set_xticks(x, labels, rotation=30 * long, ha="right" if long else "center")
     ax.set(xlabel="bus", ylabel="participation factor")
     if isinstance(source, Mapping):
-        _legend(ax)
+        legend_beside(ax)
     return ax
 
 
@@ -152,30 +162,24 @@ def _selected(tables: Tables, column: str, snapshots: Any) -> dict[str, pd.DataF
                 f"{label!r} is not a table with the column {column!r}. Give what assess_stability "
                 "returned, with more_patterns for the margin of a further pattern."
             )
-    return {label: _table(table, snapshots) for label, table in labelled.items()}
+    return {label: select(table, snapshots) for label, table in labelled.items()}
 
 
 def _over_time(
     tables: dict[str, pd.DataFrame], column: str, scale: float, ylabel: str, ax: Axes | None
 ) -> Axes:
-    ax, crosses = _axes(ax), False
-    for (label, table), style in zip(tables.items(), cycle(("-", "--", "-.", ":"))):
-        _line(ax, table[column] / scale, label=label, ls=style)
+    ax, crosses = axes_or_new(ax), False
+    for (label, table), style in zip(tables.items(), cycle(LINE_STYLES)):
+        step_line(ax, table[column] / scale, label=label, ls=style)
         if "converged" in table and not table["converged"].all():
-            x = _steps(table[column])[0][:-1][~table["converged"].to_numpy(bool)]
+            x = steps(table[column])[0][:-1][~table["converged"].to_numpy(bool)]
             color, crosses = ax.lines[-1].get_color(), True
             ax.plot(x, np.zeros(len(x)), "x", color=color, ms=5, clip_on=False)
     if crosses:
         ax.plot([], [], "x", color="black", ms=5, label="no AC solution")
-    _finish(ax, table, ylabel)
+    finish(ax, table, ylabel)
     ax.set_ylim(bottom=min(0.0, *(t[column].fillna(0).min() / scale for t in tables.values())))
     legend = ax.get_legend()
     if legend and list(tables) == [column] and not crosses:
         legend.remove()
     return ax
-
-
-def _legend(ax: Axes, **options: Any) -> None:
-    ax.legend(
-        loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize="small", **options
-    )

@@ -13,6 +13,7 @@ import pypsa
 from pypsa_prosumer import plot
 from pypsa_prosumer.component.internals import mended
 from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.plot.axes import literal, mark_synthetic
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.figures import new_axes, to_png
 from pypsa_prosumer.study.settings import Stability
@@ -76,9 +77,9 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
             del options["more_patterns"], options["ranking"]
             ax = plot.pv_curves(loadability(net, **options), ax=new_axes())
             title = ", ".join(map(str, [n.name, *(snapshot if n.has_periods else [snapshot])]))
-            ax.figure.suptitle(plot.series.literal(title), fontsize="medium")
+            ax.figure.suptitle(literal(title), fontsize="medium")
             if n.meta.get("synthetic"):
-                plot.series.mark_synthetic(ax)
+                mark_synthetic(ax)
             files[folder.CURVES] = to_png(ax.figure)
         row = dict.fromkeys(("v_min_pu", "v_max_pu", "losses_mw", "deviation_pu"), np.nan)
         try:

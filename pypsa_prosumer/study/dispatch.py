@@ -23,6 +23,7 @@ from pypsa_prosumer.market.past import memory
 from pypsa_prosumer.market.reserve import add_spinning_reserve
 from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
 from pypsa_prosumer.market.windows import WindowError, ties
+from pypsa_prosumer.plot.axes import literal
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.checkpoints import Results, mark_solved, to_netcdf
 from pypsa_prosumer.study.figures import new_axes, to_png
@@ -170,8 +171,9 @@ def dispatch_briefly(n: pypsa.Network, rules: Dispatch, name: str) -> Files:
 def _run_files(n: pypsa.Network, windows: pd.DataFrame) -> Files:
     balance = _balance(n)
     windows.insert(0, "window", range(1, len(windows) + 1))
-    ax = plot.dispatch(balance.iloc[figure_days(balance.index)], ax=new_axes())
-    ax.set_title(plot.series.literal(n.name), loc="left")
+    colors = n.c.carriers.static["color"].to_dict()
+    ax = plot.dispatch(balance.iloc[figure_days(balance.index)], colors=colors, ax=new_axes())
+    ax.set_title(literal(n.name), loc="left")
     return {
         folder.WINDOWS: to_csv(labelled(windows, n)),
         folder.BALANCE: to_csv(with_snapshots(balance)),

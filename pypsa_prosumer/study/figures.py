@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from pypsa_prosumer import plot
-from pypsa_prosumer.plot.series import mark_synthetic
+from pypsa_prosumer.plot.axes import legend_beside, literal, mark_synthetic
 from pypsa_prosumer.study import folder
 from pypsa_prosumer.study.runs import OWN_NETWORK, Run, comparison_runs
 from pypsa_prosumer.study.summary import figure_days, mean_participation
@@ -53,7 +53,7 @@ def _panels(count: int, height: float = 2.7, sharey: bool = False) -> list[Axes]
 
 
 def _titled(ax: Axes, title: str) -> Axes:
-    ax.set_title(plot.series.literal(title), loc="left", fontsize="medium")
+    ax.set_title(literal(title), loc="left", fontsize="medium")
     return ax
 
 
@@ -62,10 +62,10 @@ def _days(path: Path) -> pd.DataFrame:
     return table.iloc[figure_days(table.index)]
 
 
-def _stacks(tables: _Tables) -> bytes:
+def _stacks(tables: _Tables, colors: Mapping[str, str] | None = None) -> bytes:
     axes = _panels(len(tables), sharey=True)
     for ax, (label, table) in zip(axes, tables.items(), strict=True):
-        _titled(plot.dispatch(table, ax=ax), "" if label == OWN_NETWORK else label)
+        _titled(plot.dispatch(table, colors=colors, ax=ax), "" if label == OWN_NETWORK else label)
     return to_png(ax.figure)
 
 
@@ -98,7 +98,10 @@ def dispatch_figures(out: Path, runs: list[Run], summary: pd.DataFrame) -> Itera
     tables = balances(_one_per_scenario(runs))
     by = " by penetration" if len(tables) > 1 else ""
     caption = "Supply exceeds demand by the losses and by charging, which is drawn below zero."
-    yield Picture(f"Generation{by}", caption, _stacks(tables))
+    colors = None
+    if OWN_NETWORK in tables:  # nem14's are the usual ones, which saves reading a year
+        colors = folder.read_network(out / OWN_NETWORK).c.carriers.static["color"].to_dict()
+    yield Picture(f"Generation{by}", caption, _stacks(tables, colors))
     homes = {
         label: t
         for label, t in tables.items()
@@ -231,7 +234,7 @@ def _durations(tables: _Tables, patterns: Mapping[str, str], synthetic: bool) ->
         ax.xaxis.set_major_formatter(PercentFormatter(1))
         _titled(ax, pattern).set(xlabel="share of snapshots", ylabel="margin, MW", xlim=(0, 1))
         ax.set_ylim(bottom=0)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize="small")
+    legend_beside(ax)
     if synthetic:
         mark_synthetic(ax)
     caption = "How often the margin is at least this large, over the whole period."

@@ -71,9 +71,10 @@ def render(out: Path, manifest: Mapping[str, Any]) -> str:
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     page = (files(__package__) / "report.html.jinja").read_text(encoding="utf-8")
     own = settings["network"] == OWN_NETWORK
+    name = settings.get("name", "").removeprefix("Unnamed Network")  # PyPSA's default
     record = {"settings": settings, "versions": manifest["versions"]}
     return environment.from_string(page).render(
-        title=f"Prosumers in {settings['name'] or 'a network'}" if own else "Prosumers in the NEM",
+        title=f"Prosumers in {name or 'a network'}" if own else "Prosumers in the NEM",
         period=_period(out, runs),
         own=own,
         synthetic=settings["synthetic"],

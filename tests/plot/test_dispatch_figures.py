@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from small_networks import LOSSY, four_hours, solve
 
 from pypsa_prosumer import InputError, plot
@@ -49,6 +50,20 @@ def test_dispatch_stacks_supply_and_shows_names_as_they_are(n):
     assert (heights.min(), heights.max()) == pytest.approx((-18, 120))
     assert r" _wind \$2\$" in [text.get_text() for text in ax.get_legend().get_texts()]
     assert ax.get_title("right") == "synthetic traces"
+
+
+def test_carriers_get_the_networks_colour_or_the_usual_one_and_never_the_same(n):
+    def drawn(ax):
+        areas = [area for area in ax.collections if not area.get_label().startswith("_")]
+        return {area.get_label(): to_hex(area.get_facecolor()[0]) for area in areas}
+
+    n.add("Carrier", "heat pump", color="red")
+    assert drawn(plot.dispatch(n))["heat pump"] == "#ff0000"
+    carriers = ["Unserved Energy", "offwind", "onwind", "Black Coal", *"abcdefgh"]
+    table = plot.power_balance(n).assign(**{f"supply:{carrier}": 1.0 for carrier in carriers})
+    colors = drawn(plot.dispatch(table))
+    assert (colors["Black Coal"], colors["Unserved Energy"]) == ("#4d4d4d", "#e6007e")
+    assert len(set(colors.values())) == len(colors) > len(carriers)
 
 
 def test_prosumers_and_compare_draw_the_chosen_snapshots(n):

@@ -1,6 +1,7 @@
 """Checks of the aggregators' inputs."""
 
 from collections.abc import Callable
+from difflib import get_close_matches
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +38,15 @@ _RULES: dict[str, Rule] = {
     "import_tariff": _FINITE,
     "export_tariff": _FINITE,
     "import_slack_pu": _SIZE,
+}
+_ELSEWHERE_IN_PYPSA = {
+    "p_nom": "battery_p_nom",
+    "e_nom": "battery_e_nom",
+    "max_hours": "battery_e_nom",
+    "p_max_pu": "pv_p_max_pu",
+    "efficiency": "efficiency_store",
+    "e_initial": "state_of_charge_initial",
+    "e_cyclic": "cyclic_state_of_charge",
 }
 
 
@@ -89,6 +99,7 @@ def check_inputs(
     c = aggregators(n)
     _check_weightings(n.snapshot_weightings["stores"].loc[snapshots])
     _check_unsupported(c, static)
+    _check_spelling(c)
     refuse_where(
         ~static["bus"].isin(n.c.buses.names),
         "bus",
@@ -138,6 +149,24 @@ def _check_unsupported(c: Any, static: pd.DataFrame) -> None:
             "but the operator does not choose what households buy, so sizes are inputs. Remove "
             "it, and let the fleet grow by aggregators with a later build_year.",
         )
+
+
+def _check_spelling(c: Any) -> None:
+    """Refuse a custom attribute that stands in for an input which has not been given."""
+    inputs = c.defaults[c.defaults["status"] != "Output"].drop(["name", "sign"])
+    series = [attr for attr, values in c.dynamic.items() if not values.empty]
+    for attr in pd.Index([*c.static, *series]).difference(c.defaults.index):
+        close = get_close_matches(str(attr).lower(), list(inputs.index), 1, 0.8)
+        meant = _ELSEWHERE_IN_PYPSA.get(attr, close[0] if close else "")
+        if not meant or meant in series or str(attr).startswith("mu_"):  # PyPSA's own duals
+            continue
+        given = c.dynamic[attr].notna().any() if attr in series else c.static[attr].notna()
+        unset = c.static[meant].isna() | (c.static[meant] == inputs.at[meant, "default"])
+        if given.any() and unset.all():
+            raise InputError(
+                f"{NAME} {given.idxmax()!r}: {attr} is not an attribute, and would be ignored. "
+                f"Give {meant} instead, or rename your own column."
+            )
 
 
 def _as_numbers(given: Table) -> Table:

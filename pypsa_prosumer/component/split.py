@@ -13,7 +13,7 @@ from pypsa_prosumer.component.fleet import read_fleet
 from pypsa_prosumer.errors import InputError
 
 _INHERITED = ("bus", "active")
-_CARRIER = "prosumers"
+CARRIER = "prosumers"
 _SIZES = ("pv_p_nom", "battery_p_nom", "battery_e_nom", "export_p_nom", "state_of_charge_initial")
 
 
@@ -79,7 +79,7 @@ def split_loads(
         raise InputError(f"{NAME} {taken[0]!r} exists already. Pass another suffix.")
 
     given = {attr: c.static.loc[names, attr] for attr in _INHERITED}
-    given["carrier"] = pd.Series(_CARRIER, names)
+    given["carrier"] = pd.Series(CARRIER, names)
     given |= {attr: _attribute(n, attr, value, names) for attr, value in attrs.items()}
     moving = _in_service(n, given, names) * shares.astype(float)
 
@@ -99,7 +99,7 @@ def split_loads(
     given.setdefault("power_factor", np.cos(np.arctan(ratio.where(follows, 0.0))))
 
     given = {attr: value.set_axis(new, axis=value.ndim - 1) for attr, value in given.items()}
-    _try_out(n, new, given)
+    try_out(n, new, given)
     if not demand_is_gross and "pv_p_nom" in given and given["pv_p_nom"].any():
         warnings.warn(
             "split_loads takes the loads as demand before rooftop PV. If they are already net of "
@@ -107,8 +107,8 @@ def split_loads(
             "loads first. Pass demand_is_gross=True if they are not.",
             stacklevel=2,
         )
-    if "carrier" not in attrs and _CARRIER not in n.c.carriers.names:
-        n.add("Carrier", _CARRIER, color="#d55e00")  # PyPSA's plots need a colour
+    if "carrier" not in attrs:
+        add_default_carrier(n)
     n.add(NAME, new, **given)
     _scale(n, "p_set", 1 - moving)
     _scale(n, "q_set", 1 - moving.loc[:, follows | ("power_factor" in attrs)])
@@ -215,11 +215,22 @@ def _spread(
     return {attr: total * energy / energy.sum() for attr, total in totals.items()}
 
 
-def _try_out(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
-    """Check the aggregators in a bare network, so that a mistake changes nothing."""
-    trial = pypsa.Network(ignore_standard_types=True)
-    trial.set_snapshots(n.snapshots)
-    trial.add("Bus", n.c.buses.names)
+def bare_copy(n: pypsa.Network) -> pypsa.Network:
+    """Return a network with the buses and snapshots of `n`, in which to try things out."""
+    bare = pypsa.Network(ignore_standard_types=True, snapshots=n.snapshots)
+    bare.add("Bus", n.c.buses.names)
+    return bare
+
+
+def add_default_carrier(n: pypsa.Network) -> None:
+    """Define the carrier of aggregators that are given none. PyPSA's plots need its colour."""
+    if CARRIER not in n.c.carriers.names:
+        n.add("Carrier", CARRIER, color="#d55e00")
+
+
+def try_out(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
+    """Check new aggregators apart from `n`, so that a mistake changes nothing."""
+    trial = bare_copy(n)
     trial.add(NAME, new, **given)
     if not aggregators(trial).active_assets.empty:
         read_fleet(trial, np.arange(len(n.snapshots)))

@@ -11,8 +11,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.fleet import read_fleet
-from pypsa_prosumer.component.split import split_loads
+from pypsa_prosumer.component.split import (
+    CARRIER,
+    add_default_carrier,
+    bare_copy,
+    split_loads,
+    try_out,
+)
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.files.labels import quoted
 from pypsa_prosumer.files.options import check_read_options
@@ -208,13 +213,6 @@ def _multiply(given: ProsumerTable, static: pd.DataFrame, series: Series) -> Non
                 static.at[row, attr] *= homes
 
 
-def _bare(n: pypsa.Network) -> pypsa.Network:
-    """Return a network with the buses and snapshots of `n`, in which to try things out."""
-    bare = pypsa.Network(ignore_standard_types=True, snapshots=n.snapshots)
-    bare.add("Bus", n.c.buses.names)
-    return bare
-
-
 def _take_from_loads(
     n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series
 ) -> dict[str, pd.DataFrame]:
@@ -232,7 +230,7 @@ def _take_from_loads(
         attr: n.get_switchable_as_dense("Load", attr)[loads].set_axis(names, axis=1)
         for attr in _LOAD_POWER
     }
-    trial, copies = _bare(n), n.c.loads.static.loc[loads, ["bus", "sign", "active"]]
+    trial, copies = bare_copy(n), n.c.loads.static.loc[loads, ["bus", "sign", "active"]]
     trial.add("Load", names, **copies.set_axis(names), **before)
     years = {
         attr: pd.Series([v if v is not None else default for v in rows[attr]], names)
@@ -301,15 +299,11 @@ def _add(n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series) -
             array[:, row] = found
         dense[attr] = pd.DataFrame(array, n.snapshots, names)
     with _naming_the_row(table, static):
-        trial = _bare(n)
-        trial.add(NAME, names, **values | dense)
-        if not aggregators(trial).active_assets.empty:
-            read_fleet(trial, np.arange(len(n.snapshots)))
+        try_out(n, names, values | dense)
 
-    if "carrier" not in values:  # as in split_loads: PyPSA's plots need a carrier with a colour
-        values["carrier"] = pd.Series("prosumers", names)
-        if "prosumers" not in n.c.carriers.names:
-            n.add("Carrier", "prosumers", color="#d55e00")
+    if "carrier" not in values:
+        values["carrier"] = pd.Series(CARRIER, names)
+        add_default_carrier(n)
     n.add(NAME, names, **values)
     for attr, found in dense.items():
         _set(c, attr, found, names[list(series[attr])])

@@ -8,6 +8,7 @@ import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
 from pypsa_prosumer.component.carriers import is_shedding, is_wind_or_solar
+from pypsa_prosumer.component.solved import set_points
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.grid.branches import active_assets, refuse
 from pypsa_prosumer.grid.capability import Capability, reactive_range
@@ -77,25 +78,28 @@ class Dispatch:
         for component, role in _ONE_PORTS.items():
             table = self._attached(component)
             names, active = table.index, table["active"].to_numpy()
-            p = self._result(component, "p", names, self.series(component, "p_set", names))
-            q = self.series(component, "q_set", names)
-            if component == AGGREGATOR:
-                self.check(
-                    component,
-                    names,
-                    active & np.isnan(p),
-                    "has no dispatch {}. Solve the network for that snapshot, or give it a p_set.",
-                )
-                tan_phi = np.tan(np.arccos(table["power_factor"].to_numpy(float)))
-                q = np.where(np.isnan(q), self.series(component, "demand", names) * tan_phi, q)
+            p_set, q = (self.series(component, attr, names) for attr in ("p_set", "q_set"))
+            p = self._result(component, "p", names, p_set)
+            if component == AGGREGATOR and active.any():  # as `n.pf` takes them
+                given = set_points(self.n, self.rows).values()
+                p, q = (values.iloc[self.rows][names].to_numpy(float) for values in given)
             elif component == "Load":
-                for attr, values in (("p_set", p), ("q_set", q)):
-                    varies = names.isin(self.n.c[component].dynamic[attr].columns)
-                    gaps = active & varies & np.isnan(values)
-                    self.check(component, names, gaps, f"has no {attr} {{}}. Fill the gap.")
+                self._check_loads(names, active, p, p_set, q)
             sign = table["sign"].to_numpy(float)
             parts.append(self._part(component, table, role, p * sign, q * sign))
         return parts
+
+    def _check_loads(
+        self, names: pd.Index, active: Array, p: Array, p_set: Array, q: Array
+    ) -> None:
+        for attr, values in (("p_set", p), ("q_set", q)):
+            varies = names.isin(self.n.c.loads.dynamic[attr].columns)
+            gaps = active & varies & np.isnan(values)
+            self.check("Load", names, gaps, f"has no {attr} {{}}. Fill the gap.")
+        # Wide enough for a file written with float32.
+        changed = active & ~np.isnan(p_set) & ~np.isclose(p, p_set, 1e-4, _ZERO, equal_nan=True)
+        fault = "has results for another p_set {}. Run n.optimize or n.pf again."
+        self.check("Load", names, changed, fault)
 
     def ports(self) -> list[Part]:
         """Read each end of a Link or Process that is at an AC bus."""

@@ -75,16 +75,24 @@ def two_stages(problems, slacks, load, w):
     supply = len(SYSTEM) * T
     draw = np.hstack([-np.eye(T), np.eye(T), np.zeros((T, 4 * T))])
     own = block_diag(*matrices, np.zeros((0, supply)))
-    found = linprog(
-        np.concatenate([np.zeros(own.shape[1] - supply), *(w * c for _, c in SYSTEM)]),
-        A_ub=block_diag(*costs, np.zeros((0, supply))),
-        b_ub=[o + s * abs(o) for o, s in zip(optima, slacks, strict=True)],
-        A_eq=np.vstack([own, np.hstack([draw] * len(problems) + [np.eye(T)] * len(SYSTEM))]),
-        b_eq=np.concatenate([*rhs, load]),
-        bounds=np.vstack([*boxes, *([(0, p)] * T for p, _ in SYSTEM)]),
-    )
-    assert found.success
-    return found.fun, optima, found.x[:-supply].reshape(len(problems), -1)
+    system = np.concatenate([np.zeros(own.shape[1] - supply), *(w * c for _, c in SYSTEM)])
+    rows = block_diag(*costs, np.zeros((0, supply)))
+    caps = [o + s * abs(o) for o, s in zip(optima, slacks, strict=True)]
+    balances = {
+        "A_eq": np.vstack([own, np.hstack([draw] * len(problems) + [np.eye(T)] * len(SYSTEM))]),
+        "b_eq": np.concatenate([*rhs, load]),
+        "bounds": np.vstack([*boxes, *([(0, p)] * T for p, _ in SYSTEM)]),
+    }
+    cost = linprog(system, rows, caps, **balances).fun
+
+    def import_range(k):
+        """The least and the most that an aggregator imports in any optimal solution."""
+        drawn = np.zeros(len(system))
+        drawn[6 * T * k :][:T] = w
+        optimal = np.vstack([rows, system]), [*caps, cost]
+        return [sign * linprog(sign * drawn, *optimal, **balances).fun for sign in (1, -1)]
+
+    return cost, optima, [import_range(k) for k in range(len(problems))]
 
 
 @pytest.mark.parametrize("formulation", ["kkt", "big_m"])
@@ -107,7 +115,7 @@ def test_cost_import_and_kkt_conditions(seed, formulation):
 
     problems = [own_problem(a, w) for a in fleet.values()]
     slacks = [a["import_slack_pu"] for a in fleet.values()]
-    cost, optima, expected = two_stages(problems, slacks, load, w)
+    cost, optima, imports = two_stages(problems, slacks, load, w)
     assert n.objective == pytest.approx(cost, rel=1e-6)
 
     found = n.prosumer_aggregators_t
@@ -117,9 +125,11 @@ def test_cost_import_and_kkt_conditions(seed, formulation):
         assert matrix @ x == pytest.approx(rhs, abs=1e-6)
         assert (x >= box[:, 0] - 1e-6).all()
         assert (x <= box[:, 1] + 1e-6).all()
-        assert w @ x[:T] == pytest.approx(w @ expected[k][:T], abs=1e-6)
-        if slacks[k]:
+        least, most = imports[k]
+        if slacks[k]:  # Spare slack may be spent in ways that cost the system the same.
+            assert least - 1e-6 <= w @ x[:T] <= most + 1e-6
             continue
+        assert [least, most] == pytest.approx([w @ x[:T]] * 2, abs=1e-6)
         assert c @ x == pytest.approx(optima[k], abs=1e-6)
 
         hours = np.concatenate([np.tile(w, 5), np.ones(T)])

@@ -43,6 +43,9 @@ FAULTS = {
     "behaviour": ({"behaviour": "self-consumption"}, "behaviour is .*one of 'self_consumption'"),
     "size as a series": ({"pv_p_nom": [1, 2, 3, 4]}, "pv_p_nom is a series.*one value"),
     "flag as a series": ({"active": [True, False] * 2}, "active is a series.*one value"),
+    "misspelt": ({"behavior": "central"}, "behavior is not an attribute.*Give behaviour"),
+    "misspelt series": ({"import_tarif": [1, 2, 3, 4]}, "import_tarif is not.*Give import_tariff"),
+    "a StorageUnit's name": ({"efficiency": 0.9}, "efficiency is not.*Give efficiency_store"),
     "extendable": ({"battery_e_nom_extendable": True}, "battery_e_nom_extendable is True.*Remove"),
 }
 
@@ -66,6 +69,14 @@ def test_fault_is_named_and_nothing_changes(town, attrs, message):
     assert n.c.generators.static.equals(generators)
     assert n._model is None
     assert not n.is_solved
+
+
+def test_columns_of_the_users_own_are_no_fault():
+    n = four_hours(postcode="2000", capital_cost=9, battery_e_nom_2040=50, max_hours=1)
+    n.consistency_check(strict=["prosumer_aggregators"])
+    n.c.prosumer_aggregators.static["battery_e_nom"] = 0.0
+    with pytest.raises(pro.InputError, match="Give battery_e_nom instead"):
+        n.consistency_check(strict=["prosumer_aggregators"])
 
 
 def test_the_hook_refuses_before_it_adds_to_the_model():

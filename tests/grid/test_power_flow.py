@@ -180,7 +180,6 @@ def test_bad_capability(capability, message):
             "has a q_min_pu",
         ),
         ("Load", {"bus": "town", "p_set": np.inf}, "has infinite power"),
-        ("ProsumerAggregator", {"bus": "town", "demand": 1}, "has no dispatch"),
     ],
 )
 def test_errors_name_the_component(component, attrs, message):
@@ -189,6 +188,26 @@ def test_errors_name_the_component(component, attrs, message):
     n.add(component, "odd", **attrs)
     with pytest.raises(InputError, match=f"{component} 'odd' {message}"):
         read(n)
+
+
+def test_aggregators_are_read_as_pypsas_power_flow_reads_them():
+    n = feeder()
+    n.add("ProsumerAggregator", "odd", bus="town", demand=30, pv_p_nom=10, power_factor=0.6)
+    points = read(n)
+    assert (points.p[0, -1], points.q[0, -1]) == pytest.approx((-20, -40))
+    n.c.prosumer_aggregators.static["battery_e_nom"] = 1.0
+    with pytest.raises(InputError, match="'odd': p_set is nan.*no solved dispatch"):
+        read(n)
+
+
+def test_results_for_other_loads_are_refused():
+    n = feeder(p=100)
+    n.pf()
+    n.c.loads.static["p_set"] *= 1.2
+    with pytest.raises(InputError, match="Load 'homes' has results for another p_set"):
+        read(n)
+    n.pf()
+    assert read(n).p[0, -1] == -120
 
 
 def test_a_market_model_must_be_solved_first():

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from zlib import crc32
@@ -7,6 +8,7 @@ import pypsa
 import pytest
 
 matplotlib.use("Agg")
+gc.set_threshold(100_000)  # xarray makes so many objects that collecting takes 7% of the time
 # PyPSA looks for a newer release whenever it reads a network; the variable reaches subprocesses.
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 pypsa.options.general.allow_network_requests = False

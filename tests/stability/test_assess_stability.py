@@ -202,3 +202,17 @@ def test_shed_load_is_not_load(caplog, carrier):
     n.c.loads.static["p_set"] = 700.0
     assert not assess(n)["converged"].item()
     assert "only the slack controls voltage" in caplog.text
+
+
+def test_a_limit_that_is_reached_within_the_tolerance_does_not_stall_the_curve():
+    """Behind a weak line, the last trace of reactive power lifts the voltage past its set-point."""
+    n = pypsa.Network()
+    n.add("Bus", ["plant", "yard", "depot", "town", "farm"], v_nom=100)
+    n.add("Line", ["a", "b"], bus0=["plant", "yard"], bus1=["yard", "depot"], x=0.01)
+    n.add("Line", ["c", "d"], bus0="depot", bus1=["town", "farm"], x=[9.98, 100])
+    n.add("Generator", "source", bus="plant", control="Slack")
+    n.add("Load", "homes", bus="town", p_set=200)
+    n.add("Generator", "farm", bus="farm", control="PV", p_nom=1, q_max_pu=0.05)
+    hour = assess(n, contingencies=None).iloc[0]
+    assert hour["stop_reason"] == "nose"
+    assert hour["margin_mw"] == pytest.approx(300, abs=0.01)  # 1 / 2X less the load

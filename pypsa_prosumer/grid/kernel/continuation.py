@@ -112,7 +112,8 @@ def _event_passed(s: System, x: Array) -> tuple[int, float]:
     bus, share = -1, 1.0
     for i in range(len(s.bus)):
         after = room(s, x, i)
-        if after < -LIMIT_TOLERANCE:
+        # A change of mode just short of the limit can leave a bus slightly on the wrong side.
+        if after < -LIMIT_TOLERANCE and after < room(s, s.anchor, i) - LIMIT_TOLERANCE:
             before = max(room(s, s.anchor, i), 0.0)
             if before / (before - after) < share:
                 bus, share = i, before / (before - after)

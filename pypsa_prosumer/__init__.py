@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pypsa_prosumer.grid import to_pandapower
     from pypsa_prosumer.stability import assess_stability, loadability, modal_analysis
 
+__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "SolveError",

@@ -3,6 +3,7 @@
 python benchmarks/stability.py [--traces DIR] [--network FILE] [nem14] [lightsim] [scaling]
 
 Needs pandapower and lightsim2grid. Times are CPU seconds on one thread, compilation excluded.
+Only the gain from all cores is by the clock.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
-from time import process_time
+from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,15 @@ from pypsa_prosumer.stability.nets import PLOTTING_STEP
 STEP = 0.01
 
 
-def best(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+def best(
+    run: Callable[[], Any], repeats: int, clock: Callable[[], float] = process_time
+) -> tuple[float, Any]:
     """Return the least time of some runs after a first one, and the result."""
     result, times = run(), []
     for _ in range(repeats):
-        began = process_time()
+        began = clock()
         run()
-        times.append(process_time() - began)
+        times.append(clock() - began)
     return min(times), result
 
 
@@ -90,6 +93,8 @@ def nem14(args: argparse.Namespace) -> None:
             f"  assess_stability, {label}: {each * 1e3:.1f} ms over {len(hours)} hours, "
             f"{theirs / each:.0f} times faster, {each * 8760:.0f} s for a year"
         )
+    one, every = (best(partial(assess, hours, threads=k), 3, perf_counter)[0] for k in (1, None))
+    print(f"  on all cores it is {one / every:.2f} times as fast as on one")
 
 
 def lightsim(_: argparse.Namespace) -> None:

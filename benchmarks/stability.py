@@ -32,15 +32,13 @@ from pypsa_prosumer.stability.nets import PLOTTING_STEP
 STEP = 0.01
 
 
-def best(
-    run: Callable[[], Any], repeats: int, clock: Callable[[], float] = process_time
-) -> tuple[float, Any]:
+def best(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     """Return the least time of some runs after a first one, and the result."""
     result, times = run(), []
     for _ in range(repeats):
-        began = clock()
+        began = process_time()
         run()
-        times.append(clock() - began)
+        times.append(process_time() - began)
     return min(times), result
 
 
@@ -64,7 +62,7 @@ def nem14(args: argparse.Namespace) -> None:
         pro.optimize_with_rolling_horizon(n, 72, 0, commitment="rounded", progress=False)
     hours = n.snapshots[:168]
     # pandapower's distributed slack loses the share of a gen at its limit, so both use one slack.
-    assess = partial(pro.assess_stability, n, distributed_slack=False, threads=1, progress=False)
+    assess = partial(pro.assess_stability, n, distributed_slack=False, workers=1, progress=False)
     margin, table = best(partial(assess, hours), 2)
     ranked, _ = best(partial(assess, hours, ranking=True), 2)
 
@@ -93,8 +91,13 @@ def nem14(args: argparse.Namespace) -> None:
             f"  assess_stability, {label}: {each * 1e3:.1f} ms over {len(hours)} hours, "
             f"{theirs / each:.0f} times faster, {each * 8760:.0f} s for a year"
         )
-    one, every = (best(partial(assess, hours, threads=k), 3, perf_counter)[0] for k in (1, None))
-    print(f"  on all cores it is {one / every:.2f} times as fast as on one")
+    year, seconds_by_clock = list(hours) * (8760 // len(hours)), []
+    for workers in (1, None):
+        began = perf_counter()
+        assess(year, workers=workers)
+        seconds_by_clock.append(perf_counter() - began)
+    one, every = seconds_by_clock
+    print(f"  {len(year)} hours: {one:.0f} s on one core, {every:.0f} s on all, {one / every:.2f}")
 
 
 def lightsim(_: argparse.Namespace) -> None:

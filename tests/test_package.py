@@ -9,6 +9,7 @@ import pypsa_prosumer as pro
 
 LAYERS = [
     "errors",
+    "processes",
     "component",
     "bilevel",
     "market",

@@ -102,7 +102,7 @@ def find_islands(points: OperatingPoints) -> list[Island]:
 
 
 class PowerFlow:
-    """One island at one snapshot. It owns its arrays, so threads can work side by side."""
+    """One island at one snapshot. It owns the arrays that the kernel works in."""
 
     def __init__(
         self,

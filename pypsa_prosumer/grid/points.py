@@ -1,7 +1,7 @@
 """AC operating points as arrays: what the power flow sees of a PyPSA or pandapower network."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,10 @@ class OperatingPoints:
     v_set: Array  # by node
     slack_angle: Array  # by node; NaN except at slack nodes
     shift: Array  # by branch, in radians
+
+    def take(self, rows: slice) -> Self:
+        """Return some of the snapshots."""
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[2:]})
 
 
 def islands_of(nodes: int, ends: Array) -> Array:

@@ -2,12 +2,8 @@
 
 import logging
 import math
-import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -22,6 +18,7 @@ from pypsa_prosumer.grid.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.grid.kernel.arrays import MAGNITUDE, STOP_REASONS
 from pypsa_prosumer.grid.points import LOAD, OperatingPoints
 from pypsa_prosumer.stability.contingencies import Choice, Contingencies
+from pypsa_prosumer.stability.crew import Crew
 from pypsa_prosumer.stability.growth import NO_GROWTH, Growth, Pattern
 from pypsa_prosumer.stability.margins import Margin, Search
 from pypsa_prosumer.stability.modes import find_modes
@@ -59,7 +56,7 @@ def assess_stability(
     capability: Capability = None,
     participation: bool = False,
     ranking: bool = False,
-    threads: int | None = None,
+    workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Find the loading margin and the critical mode in each snapshot of a solved network.
@@ -86,8 +83,9 @@ def assess_stability(
     ranking : bool, default False
         Add a column ``outage:<name>`` for each outage, with its margin in MW where it is among
         the `n_critical` worst. The other columns stay the same, and the run takes longer.
-    threads : int, optional
-        All cores by default.
+    workers : int, optional
+        The most processes to use; by default one for each core. A run of under 15 seconds stays
+        in this process.
     progress : bool, default True
         Show a progress bar.
 
@@ -116,8 +114,6 @@ def assess_stability(
     (800, 300, 'north')
     """
     rows = snapshot_rows(n, snapshots)
-    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-        raise InputError(f"threads is {threads!r}. Give a whole number above 0, or None.")
     if not isinstance(contingencies, str) and isinstance(contingencies, Iterable):
         contingencies = list(contingencies)
     options = _Options(
@@ -131,7 +127,7 @@ def assess_stability(
     )
     periods, found = periods_of(n, rows), {}
     islanding: dict[str, None] = {}
-    pool = ThreadPoolExecutor(threads or _cores())
+    crew = Crew(workers, len(rows))
     try:
         with tqdm(total=len(rows), desc="stability", unit="snapshot", disable=not progress) as bar:
             for period in pd.unique(periods):
@@ -141,12 +137,12 @@ def assess_stability(
                 islanding |= dict.fromkeys(study.outages.islanding)
                 length = max(_BLOCK_VALUES // (first.p.size + first.shift.size), 1)
                 for block in np.split(here, range(length, len(here), length)):
-                    results = pool.map(partial(study.row, reader.read(block)), range(len(block)))
+                    results = crew.map(study.row, reader.read(block))
                     for row, result in zip(block, results, strict=True):
                         found[row] = result
                         bar.update()
     finally:
-        pool.shutdown(cancel_futures=True)  # Or Ctrl-C would wait for the whole year.
+        crew.close()
 
     table = pd.DataFrame([found[row] for row in rows], n.snapshots[rows])
     if table["converged"].any() and table["stop_reason"][table["converged"]].eq("no_growth").all():
@@ -160,10 +156,6 @@ def assess_stability(
         )
     table.attrs["islanding"] = list(islanding)
     return table
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _labelled(patterns: Iterable[str] | Mapping[str, Pattern]) -> dict[str, Pattern]:

@@ -29,7 +29,7 @@ def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
     from pypsa_prosumer.stability import assess_stability  # loads numba
 
     options = _options(settings)
-    table = assess_stability(mended(n), **options, participation=True, threads=1, progress=False)
+    table = assess_stability(mended(n), **options, participation=True, workers=1, progress=False)
     return {name: to_csv(labelled(with_snapshots(table), n))}
 
 

@@ -7,11 +7,8 @@ no access to the study's folder or to the traces.
 from __future__ import annotations
 
 import logging
-import os
 import pickle
-import signal
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -20,16 +17,14 @@ from importlib import metadata
 from typing import Any
 
 import loky
-import psutil
-from tqdm import tqdm
 
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.processes import count_workers, deaf_to_interrupts, new_executor
 
 Files = dict[str, bytes]
 
 # Networks travel as pickles, and another solver version may choose another of equal optima.
 _MUST_MATCH = ("pypsa-prosumer", "pypsa", "pandas", "linopy", "highspy", "pandapower")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Neither netCDF nor matplotlib is thread-safe, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -73,10 +68,8 @@ class _Processes(Workers):
                 return self._slots[executor]
             except loky.BrokenProcessPool:
                 del self._slots[executor]
-        executor = loky.ProcessPoolExecutor(
-            1, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
-        )
-        with _deaf_to_interrupts():
+        executor = new_executor(1)
+        with deaf_to_interrupts():
             self._slots[executor] = executor.submit(_execute, payload)
         return self._slots[executor]
 
@@ -144,9 +137,7 @@ def start_workers(count: int | None, scheduler: str | None) -> Iterator[Workers]
     """Provide workers, and release them however the block ends."""
     if count is not None and scheduler is not None:
         raise InputError("Give either a number of local workers or a Dask scheduler, not both.")
-    if count is not None and (type(count) is not int or count < 1):
-        raise InputError(f"workers is {count!r}. Give a whole number of 1 or more.")
-    count = count or loky.cpu_count()
+    count = count_workers(count)
     workers: Workers
     if scheduler is not None:
         workers = _Cluster(scheduler)
@@ -184,32 +175,3 @@ def version(package: str) -> str:
 def _execute(payload: bytes) -> Files:
     with _ONE_AT_A_TIME, quiet():
         return pickle.loads(payload)()
-
-
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """A process that starts now inherits this, and so prints no traceback on an early Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-
-
-def _follow_parent(pid: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed outright."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    tqdm.set_lock(threading.RLock())  # Its own would be a semaphore, reported as leaked at the end.
-
-    def watch() -> None:
-        try:
-            parent = psutil.Process(pid)
-            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
-        finally:
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

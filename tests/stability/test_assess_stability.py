@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import psutil
 import pypsa
 import pytest
 from au14 import au14
 from grid_networks import feeder, pypsa_voltages, random_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.stability import hourly
+from pypsa_prosumer.stability import crew, hourly
 
 
 def assess(n, *args, **options):
@@ -152,11 +153,24 @@ def test_stepping_ends_on_the_last_step_below_the_nose():
     assert (row["lambda_max"], row["stop_reason"]) == (pytest.approx(1.35), "diverged")
 
 
-def test_rows_do_not_depend_on_threads_blocks_or_order(monkeypatch):
+@pytest.mark.processes
+def test_a_long_run_goes_on_in_processes_and_gives_the_same_rows(monkeypatch):
+    n = random_network(3, snapshots=8)
+    alone, note, here = assess(n, workers=1, ranking=True), crew.Crew._note, []
+    monkeypatch.setattr(crew.Crew, "_note", lambda *args: here.append(note(*args)))
+    for name, seconds in (("_TRIAL", 0), ("_WORTH_PROCESSES", 0), ("_TASK", 1e-9)):
+        monkeypatch.setattr(crew, name, seconds)
+    monkeypatch.setattr(hourly, "_BLOCK_VALUES", 200)
+    pd.testing.assert_frame_equal(assess(n, workers=2, ranking=True), alone)
+    assert (len(here), alone["margin_mw"].nunique()) == (2, 8)
+    assert not [p for p in psutil.Process().children() if "LokyProcess" in str(p.cmdline())]
+
+
+def test_rows_do_not_depend_on_blocks_or_order(monkeypatch):
     n = random_network(6, snapshots=6)
-    whole = assess(n, threads=1, more_patterns={"town": {"load": "south"}})
+    whole = assess(n, more_patterns={"town": {"load": "south"}})
     monkeypatch.setattr(hourly, "_BLOCK_VALUES", 70)
-    some = assess(n, [5, 0, 2], threads=3, more_patterns={"town": {"load": "south"}})
+    some = assess(n, [5, 0, 2], more_patterns={"town": {"load": "south"}})
     pd.testing.assert_frame_equal(some, whole.loc[[5, 0, 2]], check_index_type=False)
     alone = assess(n, pattern={"load": "south"})
     assert whole["margin_mw:town"].tolist() == pytest.approx(alone["margin_mw"].tolist())
@@ -179,7 +193,7 @@ def test_refusals():
         assess(n)
     for options, message in (
         ({"snapshots": ["never"]}, "not among the network's snapshots"),
-        ({"threads": 0}, "threads is 0"),
+        ({"workers": 0}, "workers is 0"),
         ({"pattern": "SA/VIC"}, "Regions: coast, hills"),
         ({"more_patterns": [{"load": "town"}]}, "without a name"),
     ):

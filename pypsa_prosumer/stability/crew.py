@@ -1,0 +1,65 @@
+"""Assess snapshots in this process, and in several once that proves worth their start.
+
+Threads would gain little: on a small network, nearly half of the time is spent in Python.
+"""
+
+import math
+import multiprocessing
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any
+
+from pypsa_prosumer.grid.points import OperatingPoints
+from pypsa_prosumer.processes import count_workers, deaf_to_interrupts, new_executor
+
+Assess = Callable[[OperatingPoints, int], dict[str, Any]]
+
+# In seconds. A process takes about 5 to import PyPSA and load the kernel.
+_TRIAL, _WORTH_PROCESSES, _TASK = 0.5, 15.0, 0.5
+
+
+class Crew:
+    """Works through `total` snapshots, which may come in several blocks."""
+
+    def __init__(self, workers: int | None, total: int) -> None:
+        self._workers, self._left = count_workers(workers), total
+        if multiprocessing.current_process().daemon:  # which may have no children
+            self._workers = 1
+        self._timed, self._seconds = -1, 0.0
+        self._executor: Any = None
+
+    def map(self, assess: Assess, points: OperatingPoints) -> Iterator[dict[str, Any]]:
+        """Yield the result of each snapshot, in order."""
+        t, count = 0, len(points.p)
+        while t < count and self._executor is None:
+            began = perf_counter()
+            row = assess(points, t)
+            self._note(perf_counter() - began)
+            t += 1
+            yield row
+        if t < count:
+            size = math.ceil(_TASK * self._timed / self._seconds)
+            parts = [points.take(slice(k, k + size)) for k in range(t, count, size)]
+            with deaf_to_interrupts():
+                tasks = [self._executor.submit(_assess_all, assess, part) for part in parts]
+            for task in tasks:
+                yield from task.result()
+
+    def close(self) -> None:
+        """End the processes at once, so that Ctrl-C does not wait for the rest of a year."""
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
+
+    def _note(self, seconds: float) -> None:
+        self._timed, self._left = self._timed + 1, self._left - 1
+        if not self._timed:  # The first may have compiled the kernel, for the others too.
+            return
+        self._seconds += seconds
+        ahead = self._left * self._seconds / self._timed
+        count = min(self._workers, self._left)
+        if count > 1 and self._seconds > _TRIAL and ahead > _WORTH_PROCESSES:
+            self._executor = new_executor(count)
+
+
+def _assess_all(assess: Assess, points: OperatingPoints) -> list[dict[str, Any]]:
+    return [assess(points, t) for t in range(len(points.p))]

@@ -175,6 +175,7 @@ def test_another_solver(formulation):
     assert n.objective == pytest.approx(4690)
 
 
+@pytest.mark.either_stack
 def test_the_user_may_set_the_threads_of_highs():
     assert solve(four_hours(**LOSSY), "big_m", threads=3).objective == pytest.approx(4690)
     assert solve(four_hours(**LOSSY), threads=5).objective == pytest.approx(4690)

@@ -180,6 +180,7 @@ def test_another_solver(commitment):
     assert output(n) == [50, 0, 0, 50]
 
 
+@pytest.mark.either_stack
 def test_big_m_in_windows():
     def hook(n, snapshots):
         pro.extra_functionality(n, snapshots, formulation="big_m")
@@ -189,6 +190,7 @@ def test_big_m_in_windows():
     assert result(n, "p") == pytest.approx([10, 0, 10, 1.9], abs=1e-6)
 
 
+@pytest.mark.either_stack
 def test_quadratic_costs():
     n = town([50] * 4, committable=False, p_min_pu=0, marginal_cost_quadratic=1.0)
     roll(n, 3, 1)

@@ -58,6 +58,7 @@ def test_same_cost_as_separate_units(seed):
     assert n.generators_t.status["coal"].tolist() == pytest.approx((running / 3).tolist())
 
 
+@pytest.mark.either_stack
 def test_a_starting_unit_cannot_borrow_the_ramp_of_a_full_one():
     unit = {"p_nom": 100, "p_min_pu": 0.5, "marginal_cost": 10, "up_time_before": 0}
     unit |= {f"ramp_limit_{k}": 0.6 for k in ("up", "down", "start_up", "shut_down")}
@@ -69,6 +70,7 @@ def test_a_starting_unit_cannot_borrow_the_ramp_of_a_full_one():
     assert n.objective == pytest.approx(separate.objective)
 
 
+@pytest.mark.either_stack
 def test_same_cost_as_separate_units_with_ramps():
     rng = np.random.default_rng(4)
     ramps = {f"ramp_limit_{k}": 0.6 for k in ("up", "down", "start_up", "shut_down")}

@@ -61,6 +61,7 @@ def every_outage(n, row, pattern):
 
 
 @pytest.mark.parametrize("row", range(0, 12, 2))
+@pytest.mark.either_stack
 def test_screening_equals_a_continuation_of_every_outage(day, table, row):
     hour = table.iloc[row]
     intact, limits = every_outage(day, row, "NEM")

@@ -35,6 +35,7 @@ def demand_by_region(n):
         ("HP", 28.94, 21, 12, 20, 0.4),
     ],
 )
+@pytest.mark.either_stack
 def test_scenarios_have_the_papers_fleet(scenario, coal, wind, solar, rooftop, share):
     n = day(scenario)
     gw = n.c.generators.static.groupby("carrier")["p_nom"].sum() / 1000
@@ -56,6 +57,7 @@ def test_demand_is_the_scaled_trace():
 
 
 @pytest.mark.parametrize("hours", [0, 2, 4])
+@pytest.mark.either_stack
 def test_batteries_fill_in_two_hours(hours):
     total = day("MP", hours).c.prosumer_aggregators.static[["battery_e_nom", "battery_p_nom"]].sum()
     assert total.tolist() == pytest.approx([10_000 * hours, 5_000 * hours])
@@ -84,6 +86,7 @@ def test_period_is_a_slice_of_a_longer_one_with_the_same_sizes():
         assert np.array_equal(some.dynamic[attr], whole.dynamic[attr].loc[part.snapshots])
 
 
+@pytest.mark.either_stack
 def test_business_as_usual_sheds_nothing_at_the_peak():
     peak = synthetic_year(2010)["demand"].sum(axis=1).idxmax()
     n = nem14("BAU", start=peak, days=1 / 24)

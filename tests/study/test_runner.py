@@ -125,6 +125,7 @@ def test_price_takers_pay_the_prices_without_batteries(finished):
     np.testing.assert_allclose(own["bill"], own["optimum_bill"], atol=1e-3)
 
 
+@pytest.mark.either_stack(half=0)
 def test_stability_is_redone_on_the_kept_dispatch(finished, copy, monkeypatch):
     monkeypatch.setattr(dispatch, "_solve", None)
     changed = {"scenarios": "MP", "assumptions": {"voltage": {"reactive_scale": 0.5}}, **QUICK}
@@ -139,6 +140,7 @@ def test_stability_is_redone_on_the_kept_dispatch(finished, copy, monkeypatch):
     np.testing.assert_allclose(again["margin_mw"], margins[:2])
 
 
+@pytest.mark.either_stack(half=0)
 def test_other_traces_or_assumptions_are_refused(copy):
     before = files_in(copy)
     for assumptions, message in (
@@ -150,6 +152,7 @@ def test_other_traces_or_assumptions_are_refused(copy):
     assert files_in(copy) == before
 
 
+@pytest.mark.either_stack(half=0)
 def test_runs_are_added_and_a_failed_one_stops_only_those_that_need_it(copy, monkeypatch):
     solve, solved = dispatch._solve, []
 

@@ -27,23 +27,34 @@ def count_workers(asked: int | None) -> int:
 
 
 def new_executor(count: int) -> loky.ProcessPoolExecutor:
-    """Return an executor. Its first task starts it, and belongs under `deaf_to_interrupts`."""
+    """Return an executor. Its first task starts it, and belongs under `interrupts_deferred`."""
     return loky.ProcessPoolExecutor(
         count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
     )
 
 
 @contextmanager
-def deaf_to_interrupts() -> Iterator[None]:
-    """A process that starts now inherits this, and so prints no traceback on an early Ctrl-C."""
+def interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends.
+
+    Raised at once, it can leave an executor half updated, or be swallowed by a finaliser. A
+    process that starts in the block inherits the mask, and so prints no traceback while it loads.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    came: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: came.append(number))
+    can_mask = hasattr(signal, "pthread_sigmask")  # not on Windows
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]) if can_mask else set()
     try:
         yield
     finally:
+        if can_mask:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         signal.signal(signal.SIGINT, handler)
+        if came:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _follow_parent(pid: int) -> None:

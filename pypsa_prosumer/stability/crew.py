@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import Any
 
 from pypsa_prosumer.grid.points import OperatingPoints
-from pypsa_prosumer.processes import count_workers, deaf_to_interrupts, new_executor
+from pypsa_prosumer.processes import count_workers, interrupts_deferred, new_executor
 
 Assess = Callable[[OperatingPoints, int], dict[str, Any]]
 
@@ -40,7 +40,7 @@ class Crew:
         if t < count:
             size = math.ceil(_TASK * self._timed / self._seconds)
             parts = [points.take(slice(k, k + size)) for k in range(t, count, size)]
-            with deaf_to_interrupts():
+            with interrupts_deferred():
                 tasks = [self._executor.submit(_assess_all, assess, part) for part in parts]
             for task in tasks:
                 yield from task.result()

@@ -16,6 +16,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.processes import interrupts_deferred
 from pypsa_prosumer.study.folder import ERROR, write
 from pypsa_prosumer.study.workers import Files, Workers
 
@@ -97,7 +98,8 @@ def carry_out(
                 waiting.remove(step)
                 bar.set_postfix_str(f"{step.folder.name}: {step.label}")
                 try:
-                    task = step.prepare()
+                    with interrupts_deferred():
+                        task = step.prepare()
                 except Exception as error:
                     fail(step, error)
                 else:

@@ -19,7 +19,7 @@ from typing import Any
 import loky
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.processes import count_workers, deaf_to_interrupts, new_executor
+from pypsa_prosumer.processes import count_workers, interrupts_deferred, new_executor
 
 Files = dict[str, bytes]
 
@@ -60,6 +60,7 @@ class _Processes(Workers):
     def capacity(self) -> int:
         return self._count
 
+    @interrupts_deferred()
     def submit(self, task: Callable[[], Files]) -> Future[Files]:
         payload = pickle.dumps(task)
         for executor in [e for e, last in self._slots.items() if last.done()]:
@@ -69,8 +70,7 @@ class _Processes(Workers):
             except loky.BrokenProcessPool:
                 del self._slots[executor]
         executor = new_executor(1)
-        with deaf_to_interrupts():
-            self._slots[executor] = executor.submit(_execute, payload)
+        self._slots[executor] = executor.submit(_execute, payload)
         return self._slots[executor]
 
     def close(self) -> None:

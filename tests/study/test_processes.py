@@ -13,6 +13,7 @@ import psutil
 import pytest
 from small_networks import LOSSY, four_hours
 
+from pypsa_prosumer.processes import interrupts_deferred
 from pypsa_prosumer.study import open_study, results, run_network
 
 pytestmark = [
@@ -76,9 +77,10 @@ def test_resuming_after_ctrl_c_and_kill_gives_the_same_results(undisturbed, tmp_
     with python(*command, stderr=subprocess.PIPE) as process:
         wait_for(first.exists)
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
-        (line,) = process.communicate(timeout=60)[1].splitlines()
+        said = process.communicate(timeout=60)[1]
     assert (process.returncode, second.exists()) == (130, False)
-    assert "the same command resumes" in line
+    assert "the same command resumes" in said
+    assert said.count("\n") == 1, said
 
     saved = first.stat().st_mtime_ns
     with python(*command) as process:
@@ -93,6 +95,18 @@ def test_resuming_after_ctrl_c_and_kill_gives_the_same_results(undisturbed, tmp_
 
     run_network(network, out, workers=1, **QUICK)
     assert outcome(out) == expected
+
+
+def test_a_deferred_interrupt_comes_when_the_block_ends():
+    events = []
+    before = signal.signal(signal.SIGINT, lambda *_: events.append("interrupt"))
+    try:
+        with interrupts_deferred():
+            signal.raise_signal(signal.SIGINT)
+            events.append("end of block")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert events == ["end of block", "interrupt"]
 
 
 def alive(process):

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from numbers import Integral
 
 import loky
@@ -15,6 +16,7 @@ from tqdm import tqdm
 from pypsa_prosumer.errors import InputError
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CAN_MASK = hasattr(signal, "pthread_sigmask")  # not on Windows
 
 
 def count_workers(asked: int | None) -> int:
@@ -28,6 +30,12 @@ def count_workers(asked: int | None) -> int:
 
 def new_executor(count: int) -> loky.ProcessPoolExecutor:
     """Return an executor. Its first task starts it, and belongs under `interrupts_deferred`."""
+    if _CAN_MASK:
+        # The tracker unblocks Ctrl-C when it starts, which loky would have it do just before the
+        # first worker inherits the mask.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return loky.ProcessPoolExecutor(
         count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
     )
@@ -45,12 +53,11 @@ def interrupts_deferred() -> Iterator[None]:
         return
     came: list[int] = []
     handler = signal.signal(signal.SIGINT, lambda number, _: came.append(number))
-    can_mask = hasattr(signal, "pthread_sigmask")  # not on Windows
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]) if can_mask else set()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]) if _CAN_MASK else set()
     try:
         yield
     finally:
-        if can_mask:
+        if _CAN_MASK:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         signal.signal(signal.SIGINT, handler)
         if came:

@@ -109,6 +109,22 @@ def test_a_deferred_interrupt_comes_when_the_block_ends():
     assert events == ["end of block", "interrupt"]
 
 
+def test_ctrl_c_does_not_reach_the_first_worker_while_it_loads():
+    # In a new process, where no resource tracker runs yet.
+    script = """
+import signal, psutil
+from pypsa_prosumer.processes import interrupts_deferred, new_executor
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with interrupts_deferred():
+    future = (executor := new_executor(1)).submit(abs, -7)
+for child in psutil.Process().children():
+    child.send_signal(signal.SIGINT)
+print(future.result())
+"""
+    with python("-c", script, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.communicate(timeout=120) == ("7\n", "")
+
+
 def alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE

@@ -1,6 +1,6 @@
 """AC operating points as arrays: what the power flow sees of a PyPSA or pandapower network."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -51,7 +51,10 @@ class OperatingPoints:
 
     def take(self, rows: slice) -> Self:
         """Return some of the snapshots."""
-        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[2:]})
+        arrays: dict[str, Any] = {
+            name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, **arrays)
 
 
 def islands_of(nodes: int, ends: Array) -> Array:

@@ -22,10 +22,10 @@ class Crew:
     """Works through `total` snapshots, which may come in several blocks."""
 
     def __init__(self, workers: int | None, total: int) -> None:
-        self._workers, self._left = count_workers(workers), total
+        self._workers, self._total = count_workers(workers), total
         if multiprocessing.current_process().daemon:  # which may have no children
             self._workers = 1
-        self._timed, self._seconds = -1, 0.0
+        self._done, self._seconds = 0, 0.0
         self._executor: Any = None
 
     def map(self, assess: Assess, points: OperatingPoints) -> Iterator[dict[str, Any]]:
@@ -38,7 +38,7 @@ class Crew:
             t += 1
             yield row
         if t < count:
-            size = math.ceil(_TASK * self._timed / self._seconds)
+            size = math.ceil(_TASK / self._pace())
             parts = [points.take(slice(k, k + size)) for k in range(t, count, size)]
             with interrupts_deferred():
                 tasks = [self._executor.submit(_assess_all, assess, part) for part in parts]
@@ -50,14 +50,18 @@ class Crew:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
 
+    def _pace(self) -> float:
+        """Seconds for a snapshot, the first left out."""
+        return self._seconds / (self._done - 1)
+
     def _note(self, seconds: float) -> None:
-        self._timed, self._left = self._timed + 1, self._left - 1
-        if not self._timed:  # The first may have compiled the kernel, for the others too.
+        self._done += 1
+        if self._done == 1:  # It may have compiled the kernel, for the others too.
             return
         self._seconds += seconds
-        ahead = self._left * self._seconds / self._timed
-        count = min(self._workers, self._left)
-        if count > 1 and self._seconds > _TRIAL and ahead > _WORTH_PROCESSES:
+        left = self._total - self._done
+        count = min(self._workers, left)
+        if count > 1 and self._seconds > _TRIAL and left * self._pace() > _WORTH_PROCESSES:
             self._executor = new_executor(count)
 
 

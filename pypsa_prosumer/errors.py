@@ -24,13 +24,20 @@ class Problem(NamedTuple):
 
 
 class InputError(ValueError):
-    """A mistake in the user's input. The message names the place and the remedy."""
+    """A mistake in the user's input. The message names the place and the remedy.
+
+    Attributes
+    ----------
+    problems : tuple
+        What is refused in a network, each with its `component`, `name`, `attribute`, `cause` and
+        `remedy`. It may be empty, as after a wrong argument.
+    """
 
     problems: tuple[Problem, ...] = ()
 
 
 class SolveError(RuntimeError):
-    """An optimisation that ended without a usable solution."""
+    """An optimisation or a power flow that ended without a usable solution."""
 
 
 def refuse(problems: Iterable[Problem]) -> None:

@@ -200,6 +200,11 @@ def write_reserve(n: pypsa.Network) -> None:
 def spinning_reserve(n: pypsa.Network) -> pd.DataFrame:
     """Return the reserve of a solved network.
 
+    Parameters
+    ----------
+    n : pypsa.Network
+        Solved with a hook that calls `add_spinning_reserve`.
+
     Returns
     -------
     pandas.DataFrame

@@ -1,4 +1,4 @@
-"""Matplotlib figures. Each takes `ax` and returns it."""
+"""Matplotlib figures. Each takes `ax` and returns it, but for the table `power_balance`."""
 
 from pypsa_prosumer.plot.balance import power_balance
 from pypsa_prosumer.plot.map import network_map

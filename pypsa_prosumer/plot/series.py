@@ -77,7 +77,12 @@ def prosumers(
 ) -> Axes:
     """Stack what meets the prosumers' demand: the grid, their PV and their batteries.
 
-    Charging and export are drawn below zero. `n`, `snapshots` and `ax` are as in `dispatch`.
+    Charging and export are drawn below zero.
+
+    Parameters
+    ----------
+    n, snapshots, ax
+        As in `dispatch`.
     """
     table = _table(n, snapshots)
     ax = axes_or_new(ax)

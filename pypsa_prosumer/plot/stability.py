@@ -53,6 +53,7 @@ def pv_curves(
     buses : list, optional
         The buses to draw. By default the `top` whose voltage falls most.
     top : int, default 5
+        How many buses to draw if `buses` is not given.
     ax : matplotlib.axes.Axes, optional
         Where to draw. A new figure by default.
     """
@@ -130,7 +131,13 @@ def margin(
 
 
 def eigenvalue(tables: Tables, snapshots: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the critical eigenvalue over time. The parameters are those of `margin`."""
+    """Draw the critical eigenvalue over time.
+
+    Parameters
+    ----------
+    tables, snapshots, ax
+        As in `margin`.
+    """
     chosen = _selected(tables, "min_eigenvalue", snapshots)
     return _over_time(chosen, "min_eigenvalue", 1.0, "smallest eigenvalue, pu", ax)
 

@@ -114,10 +114,10 @@ def loadability(
         It need not have been solved.
     q_limits : bool, default True
         Enforce the gens' reactive limits. A limit is released when the voltage recovers.
-    contingencies : {None, "n-1", "generators", "all"} or list, default None
+    contingencies : str or list, optional
         Single outages to try. ``"n-1"`` is one circuit of every line and transformer,
-        ``"generators"`` one unit of every gen and sgen. A list holds names, or pairs such as
-        ``("line", 3)``.
+        ``"generators"`` one unit of every gen and sgen, and ``"all"`` both. A list holds names, or
+        pairs such as ``("line", 3)``.
     n_critical : int, default 20
         How many of the worst outages to keep in ``ranking``. The margin does not depend on it.
     pattern : str or dict, optional

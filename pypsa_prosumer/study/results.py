@@ -26,8 +26,8 @@ class Study:
     folder : pathlib.Path
         Where the results are.
     runs : list of str
-        Names such as ``"BAU"``, ``"MP-4h"`` or ``"MP-4h-greedy"``. A method may be called without
-        one if there is only one.
+        Names such as ``"BAU"``, ``"MP-4h"`` or ``"MP-4h-greedy"``. A method's `run` is one of
+        these, and may be left out if there is only one.
     settings : dict
         What the results were made with, the hashes of the inputs included.
     versions : list of dict
@@ -56,27 +56,27 @@ class Study:
         return caveats(self.folder, self._manifest, self.summary)
 
     def network(self, run: str | None = None) -> pypsa.Network:
-        """Read a run's solved network."""
+        """Read the solved network of `run`."""
         return files.read_network(self._home(run, files.NETWORK))
 
     def balance(self, run: str | None = None) -> pd.DataFrame:
-        """Read a run's `plot.power_balance`, with its mean price and its reserve shortfall."""
+        """Read the `plot.power_balance` of `run`, with its mean price and reserve shortfall."""
         return files.read_table(self._home(run, files.NETWORK) / files.BALANCE)
 
     def windows(self, run: str | None = None) -> pd.DataFrame:
-        """Read a run's table of `optimize_with_rolling_horizon`."""
+        """Read the table that `optimize_with_rolling_horizon` gave for `run`."""
         path = self._home(run, files.NETWORK) / files.WINDOWS
         return files.read_table(path).set_index("window")
 
     def bills(self, run: str | None = None) -> pd.DataFrame:
-        """Read a run's `bills`."""
+        """Read the `bills` of `run`."""
         path = self._home(run, files.NETWORK) / files.BILLS
         if not path.exists():  # written by the first release
             return bills(self.network(run))
         return files.read_table(path).set_index("aggregator").drop(columns=["priced", "synthetic"])
 
     def kept_margin(self, run: str | None = None) -> pd.DataFrame:
-        """Read the `kept_margin` of a run that was given `min_margin_mw`."""
+        """Read the `kept_margin` of `run`, if it was given `min_margin_mw`."""
         path = self._home(run, files.NETWORK) / files.MARGIN
         if not path.exists():
             raise InputError(
@@ -85,7 +85,7 @@ class Study:
         return files.read_table(path).drop(columns="synthetic")
 
     def stability(self, run: str | None = None) -> pd.DataFrame:
-        """Read a run's table of `assess_stability`, with its participation factors."""
+        """Read the table that `assess_stability` gave for `run`, with participation factors."""
         home = self._home(run, files.STABILITY)
         factors = files.read_table(home / files.PARTICIPATION).drop(columns="synthetic")
         table = files.read_table(home / files.STABILITY).drop(columns="warning", errors="ignore")

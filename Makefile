@@ -2,7 +2,7 @@
 PYTHON = .venv-pandapower/bin/python
 WITH_TRACES = $(if $(TRACES),--traces $(TRACES))
 
-.PHONY: test ci format benchmarks
+.PHONY: test ci format docs benchmarks
 
 test:
 	python3 .ci/test.py
@@ -13,6 +13,10 @@ ci:
 format:
 	$(PYTHON) -m ruff check --fix .
 	$(PYTHON) -m ruff format .
+
+docs:
+	$(PYTHON) scripts/api.py
+	$(PYTHON) -m pypsa_prosumer.ledger.manual
 
 benchmarks:
 	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)

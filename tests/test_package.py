@@ -1,6 +1,8 @@
 import ast
 import subprocess
 import sys
+import tarfile
+import zipfile
 from pathlib import Path
 
 import networkx as nx
@@ -24,6 +26,32 @@ def test_import_leaves_heavy_packages_for_later():
 
 def test_every_public_name_exists():
     assert [name for name in pro.__all__ if not hasattr(pro, name)] == []
+
+
+@pytest.mark.either_stack
+def test_the_wheel_built_from_the_sdist_has_every_file_and_no_other(tmp_path, monkeypatch):
+    from hatchling.build import build_sdist, build_wheel
+
+    root = Path(__file__).resolve().parents[1]
+    monkeypatch.chdir(root)
+    with tarfile.open(tmp_path / build_sdist(str(tmp_path))) as sdist:
+        for member in sdist:  # extractall has no filter before Python 3.11.4, and warns without it
+            path = tmp_path / "source" / member.name.partition("/")[2]
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(sdist.extractfile(member).read())
+    monkeypatch.chdir(tmp_path / "source")
+    with zipfile.ZipFile(tmp_path / build_wheel(str(tmp_path))) as wheel:
+        shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
+
+    places = {"pypsa_prosumer": "pypsa_prosumer", "networks": "pypsa_prosumer/_networks"}
+    assert shipped == {
+        f"{place}/{path.relative_to(root / folder).as_posix()}"
+        for folder, place in places.items()
+        for path in (root / folder).rglob("*.*")
+        if "__pycache__" not in path.parts and path.name != ".DS_Store"
+    }
+    kinds = {".py", ".typed", ".csv", ".toml", ".jinja", ".js", ".md"}
+    assert {Path(name).suffix for name in shipped} == kinds
 
 
 def imports_by_module():

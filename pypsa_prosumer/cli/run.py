@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(
     network: str | None, prosumers: list[str] | None, hook: str | None, solved: bool, **options: Any
 ) -> None:
-    """Do the same for a network of your own."""
+    """Dispatch a network of your own, assess its voltage stability and write a report."""
     if network is None:
         if not prosumers or len(prosumers) < 2:
             raise InputError(

@@ -26,7 +26,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.examples
 @pytest.mark.usefixtures("elsewhere")
-@pytest.mark.parametrize("page", filter(blocks, PAGES[1:]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES[1:])], ids=lambda page: page.name)
 def test_page_runs(page):
     names = {"__name__": "example"}
     for block in blocks(page):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pypsa_prosumer.grid.kernel.references import by_reference
 from pypsa_prosumer.grid.points import Array
 
 # Columns of `System.bus`. A bus injects P + λ·DP + σ·WEIGHT, and Q + λ·DQ plus what its voltage
@@ -59,6 +60,7 @@ NOSE, LIMIT_INDUCED, UNSOLVABLE, DIVERGED, STALLED, UNBOUNDED = range(6)
 VOLTAGE_LIMIT, CAPACITY_LIMIT, ARRIVED = range(6, 9)
 
 
+@by_reference
 class System(NamedTuple):
     """One island at one operating point, with room to work. Buses are in elimination order."""
 
@@ -92,6 +94,7 @@ class System(NamedTuple):
     notes: Array
 
 
+@by_reference
 class Outages(NamedTuple):
     """Changes to a `System`: new entries of `y`, or a new row of `bus` and of `units`."""
 

@@ -1,22 +1,42 @@
 """How the kernel is compiled and cached."""
 
+import gc
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
+
+class _Compiler(Compiler):
+    """Pauses the garbage collector, whose sweeps of all of PyPSA took a tenth of the time."""
+
+    def compile_extra(self, func: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 # numba renews a cached function when its own file changes, but not when a function that it calls
-# does. A digest of the whole kernel in the cache's file names covers that.
+# does. A digest of the whole kernel in the cache's file names covers that. With the versions in
+# it, a name alone tells whether a file is of use.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_DIGEST = hashlib.sha256(_SOURCES + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:8]
+_CACHED: list[Any] = []
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
     # The kernel allocates nothing, so it need not count references to its arrays on every call.
     "_nrt": False,
 }
@@ -41,6 +61,16 @@ def entry(function: _F) -> _F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(_F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        _CACHED.append(numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # There is no folder that the cache may be written to.
         return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(_F, _CACHED[-1])
+
+
+def cache_is_incomplete() -> bool:
+    """Tell whether there is a cache on disk that still lacks a function imported so far."""
+    return not all(
+        any(Path(each.stats.cache_path).glob(f"*.{each.py_func.__qualname__}-*.nbc"))
+        for each in _CACHED
+        if hasattr(each, "stats")  # not with NUMBA_DISABLE_JIT
+    )

@@ -18,6 +18,7 @@ from pypsa_prosumer.grid.kernel.injections import LIMIT_TOLERANCE, inject
 from pypsa_prosumer.grid.kernel.jacobian import add_rows, backward, eliminate, forward, undo
 from pypsa_prosumer.grid.kernel.jit import entry, inlined, inner
 from pypsa_prosumer.grid.kernel.newton import copy, next_mode, room, set_mode
+from pypsa_prosumer.grid.kernel.references import by_reference
 from pypsa_prosumer.grid.points import Array
 
 _ROUNDS, _CORRECTIONS = 6, 3
@@ -27,6 +28,7 @@ _LONGEST = 0.25  # No correction makes up for a longer step.
 _CONTRACTION = 0.22  # Beyond a nose, a correction is at least a quarter of the step.
 
 
+@by_reference
 class Work(NamedTuple):
     """What `sweep` needs beside a `System` that has just taken a Newton step at a solution."""
 

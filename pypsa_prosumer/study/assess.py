@@ -24,6 +24,19 @@ from pypsa_prosumer.study.workers import Files
 _BRANCHES = ("line", "trafo", "impedance")
 
 
+def compile_kernel() -> Files:
+    """Assess two buses, which leaves the compiled kernel in numba's cache for all local workers."""
+    from pypsa_prosumer.stability import assess_stability
+
+    n = pypsa.Network()
+    n.add("Bus", ["plant", "town"], v_nom=100)
+    n.add("Line", ["north", "south"], bus0="plant", bus1="town", x=[10, 20])
+    n.add("Generator", "source", bus="plant", control="Slack")
+    n.add("Load", "homes", bus="town", p_set=100)
+    assess_stability(n, workers=1, progress=False)
+    return {}
+
+
 def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
     """Assess every snapshot of a solved network."""
     from pypsa_prosumer.stability import assess_stability  # loads numba

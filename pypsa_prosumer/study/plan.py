@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -78,6 +79,14 @@ class Plan:
             steps += [step for run in runs for step in self._stability_steps(run, self._stability)]
         return steps
 
+    @cached_property
+    def _compile(self) -> Task | None:
+        """The warm-up of the steps that use the kernel, unless that is compiled already."""
+        import_module("pypsa_prosumer.stability")  # loads numba, and the whole kernel
+        from pypsa_prosumer.grid.kernel.jit import cache_is_incomplete
+
+        return assess.compile_kernel if cache_is_incomplete() else None
+
     def _read_solved(self, run: Run) -> pypsa.Network:
         """Read a run's network, and bring up to date the inputs that only the AC flow sees."""
         home = self._out / run.name
@@ -111,6 +120,7 @@ class Plan:
     def _dispatch_steps(self, run: Run) -> list[Step]:
         home, rules = self._out / run.name, self._rules
         needs = [self._dispatched[run.without_batteries]] if run.behaviour == "price_taking" else []
+        step = partial(Step, home, warm_up=self._compile if self._market.margin else None)
         try:
             blocks = dispatch.lay_out_blocks(
                 self._build(run), rules, see_all=bool(self._market.hook)
@@ -124,7 +134,7 @@ class Plan:
             return partial(dispatch.dispatch_whole, self._network(run), self._market)
 
         if len(blocks) < 2:
-            self._dispatched[run] = Step(home, folder.NETWORK, "dispatch", whole, needs)
+            self._dispatched[run] = step(folder.NETWORK, "dispatch", whole, needs)
             return [self._dispatched[run]]
 
         names = [f"{folder.BLOCKS}/dispatch-{block.kept.start:06d}" for block in blocks]
@@ -150,7 +160,7 @@ class Plan:
         steps: list[Step] = []
         for k, (block, name) in enumerate(zip(blocks, names, strict=True), 1):
             label, prepare = f"dispatch {k}/{len(blocks)}", partial(part, block, name)
-            steps.append(Step(home, f"{name}.npz", label, prepare, steps[-1:] or needs))
+            steps.append(step(f"{name}.npz", label, prepare, steps[-1:] or needs))
         self._dispatched[run] = Step(home, folder.NETWORK, "saving", last, steps, replaces=steps)
         return [*steps, self._dispatched[run]]
 
@@ -193,7 +203,8 @@ class Plan:
         for k, start in enumerate(starts, 1):
             name = f"{folder.BLOCKS}/stability-{start:06d}.csv"
             prepare = partial(part, range(start, min(start + length, total)), name)
-            steps.append(Step(home, name, f"stability {k}/{len(starts)}", prepare, needs))
+            label = f"stability {k}/{len(starts)}"
+            steps.append(Step(home, name, label, prepare, needs, warm_up=self._compile))
         merged = Step(home, folder.STABILITY, "saving", last, steps, replaces=steps)
         if not find_spec("pandapower"):
             return [*steps, merged]

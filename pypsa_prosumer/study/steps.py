@@ -41,6 +41,9 @@ class Step:
         The steps that come first.
     replaces
         The checkpoints that are of no use once the target is there.
+    warm_up
+        Work that the task would otherwise do itself, and that needs nothing. Local workers do it
+        before all else, and once for all the steps that name it.
     """
 
     folder: Path
@@ -49,6 +52,7 @@ class Step:
     prepare: Callable[[], Task]
     needs: Sequence[Step] = ()
     replaces: Sequence[Step] = ()
+    warm_up: Task | None = None
 
     @property
     def path(self) -> Path:
@@ -83,6 +87,10 @@ def carry_out(
             text += "\n\n" + "".join(traceback.format_exception(error))
         write(step.folder / ERROR, f"{text}\n".encode())
 
+    # Nobody asks for their results: if one fails, its steps meet the same error.
+    wanted = {step.warm_up for step in waiting if step.warm_up and workers.can_warm_up}
+    warming = {workers.submit(task): task for task in wanted}
+
     with tqdm(total=len(waiting), unit="step", disable=not (progress and waiting)) as bar:
         had_workers = True
         while waiting or running:
@@ -91,8 +99,13 @@ def carry_out(
                 bar.write("Waiting for a Dask worker to join.", file=sys.stderr)
             had_workers = bool(capacity)
             unfinished = {*waiting, *running.values()}
-            ready = [step for step in waiting if unfinished.isdisjoint(step.needs)]
-            for step in ready[: max(capacity - len(running), 0)]:
+            warming = {future: task for future, task in warming.items() if not future.done()}
+            ready = [
+                step
+                for step in waiting
+                if unfinished.isdisjoint(step.needs) and step.warm_up not in warming.values()
+            ]
+            for step in ready[: max(capacity - len(running) - len(warming), 0)]:
                 if step.folder in failures:
                     continue
                 waiting.remove(step)
@@ -104,10 +117,13 @@ def carry_out(
                     fail(step, error)
                 else:
                     running[workers.submit(task)] = step
+            if warming and not running:
+                bar.set_postfix_str("compiling, on first use only")
             if not capacity and not running:
                 time.sleep(1)
             # The timeout lets workers that have just joined a cluster get their share.
-            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+            done = wait([*running, *warming], timeout=1, return_when=FIRST_COMPLETED).done
+            for future in done - warming.keys():
                 step = running.pop(future)
                 try:
                     files = future.result()

@@ -32,6 +32,9 @@ _ONE_AT_A_TIME = threading.RLock()
 class Workers:
     """Runs each task at once, in this process."""
 
+    # Whether one worker can fill a cache on disk for the others, while they do something else.
+    can_warm_up = False
+
     def capacity(self) -> int:
         """How many tasks may be under way at a time."""
         return 1
@@ -52,6 +55,8 @@ class Workers:
 
 class _Processes(Workers):
     """One executor for each process, so that a crash takes down one task and not all."""
+
+    can_warm_up = True
 
     def __init__(self, count: int) -> None:
         self._count = count

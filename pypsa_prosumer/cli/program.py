@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -35,6 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run a command. Exit with 1 if it failed, 2 if it was refused and 130 if interrupted."""
+    atexit.register(gc.freeze)  # Python's last search for garbage would take most of a second.
     arguments: dict[str, Any] = {}
     try:
         arguments = vars(_parser().parse_args(argv))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import pypsa
@@ -57,11 +58,22 @@ def to_pandapower(
         If the network has no AC branch, or a component that cannot be represented.
     """
     source, pp = Snapshot(n, snapshot, capability), import_pandapower()
-    net = pp.from_json_string(source.as_json(start_values=False), convert=True)
+    net = _read(pp, source.as_json(start_values=False))
     # Start values are a last resort, because pandapower cannot use them once a bus is added.
     if _solves(pp, copy.deepcopy(net)):
         return net
-    return pp.from_json_string(source.as_json(start_values=True), convert=True)
+    return _read(pp, source.as_json(start_values=True))
+
+
+def _read(pp: Any, text: str) -> pandapowerNet:
+    empty = copy.deepcopy(_empty_net())
+    return pp.from_json_string(text, convert=True, empty_dict_like_object=empty)
+
+
+@cache
+def _empty_net() -> pandapowerNet:
+    """Making one takes longer than all the rest of a conversion."""
+    return import_pandapower().create_empty_network()
 
 
 def _solves(pp: Any, net: pandapowerNet) -> bool:

@@ -23,14 +23,14 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add("--settings", metavar="TOML", help="a file of settings; options win over it")
-    add("--commitment", choices=MODES, help="(default: rounded)")
+    add("--commitment", choices=MODES, help="how units are committed (default: rounded)")
     add("--horizon", type=float, metavar="HOURS", help="of a window, 0 for all (default: 72)")
     add("--overlap", type=float, metavar="HOURS", help="of windows (default: 48)")
     add(
         "--read-option",
         action="append",
         metavar="KEY=VALUE",
-        help="how to read ambiguous files, such as dayfirst=true",
+        help="how to read ambiguous files, such as dayfirst=true; FILE:KEY=VALUE for one file",
     )
     add(
         "--min-margin",
@@ -43,7 +43,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         "--margin-price",
         type=float,
         metavar="PRICE",
-        help="the most to pay for a MW and hour of it",
+        help="the most to pay for a MW and hour of it (default: 1000)",
     )
     add("--no-stability", dest="stability", action="store_const", const=False, help="dispatch only")
     add("--redo-stability", action="store_true", help="assess again, keeping the dispatch")

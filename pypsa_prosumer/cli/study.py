@@ -11,18 +11,19 @@ from pypsa_prosumer.results.runs import BEHAVIOURS, SCENARIOS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
+    slack = "share by which the market may worsen the prosumers' optimum (default: 0)"
     for option, dest, kind, metavar, text in (
         ("--scenario", "scenarios", str, "NAME", f"{', '.join(SCENARIOS)} (default: all)"),
         ("--storage-hours", "storage_hours", float, "H", "kWh per kW of rooftop PV (default: 4)"),
         ("--behaviour", "behaviours", str, "NAME", f"{', '.join(BEHAVIOURS)} (default: the first)"),
-        ("--import-slack", "import_slack_pu", float, "PU", "import_slack_pu (default: 0)"),
+        ("--import-slack", "import_slack_pu", float, "PU", slack),
     ):
         parser.add_argument(
             option, dest=dest, type=kind, metavar=metavar, help=text, nargs="+", action="extend"
         )
     add = parser.add_argument
     add("--start", metavar="DATE", help="such as 2010-01-12 (default: the traces' first hour)")
-    add("--days", type=float, metavar="N", help="(default: to the end of the traces)")
+    add("--days", type=float, metavar="N", help="how many (default: to the end of the traces)")
     add("--traces", metavar="DIR", help="as fetch-traces builds it (default: a synthetic year)")
     add(
         "--preset",

@@ -70,17 +70,14 @@ def _random_field(
     return field
 
 
-def _with_mean(curve: Callable[[Array], Array], inputs: Array, means: Array) -> Array:
-    """Return `curve(inputs + shift)`, with each column shifted so that it has the given mean."""
-    shift = np.zeros(len(means))
+def _with_mean(curve: Callable[..., Array], means: Array, inputs: Array, *others: Array) -> Array:
+    """Return `curve(inputs + shift, *others)`, each column shifted so that it has its mean."""
 
-    def excess(value: float, column: int) -> float:
-        shift[column] = value
-        return float(curve(inputs + shift)[:, column].mean() - means[column])
+    def excess(shift: float, k: int) -> float:
+        return float(curve(inputs[:, k] + shift, *(x[:, k] for x in others)).mean() - means[k])
 
-    for column in range(len(means)):
-        shift[column] = brentq(excess, -10, 10, args=(column,), xtol=1e-8)
-    return curve(inputs + shift)
+    shifts = [brentq(excess, -10, 10, args=(k,), xtol=1e-8) for k in range(len(means))]
+    return curve(inputs + shifts, *others)
 
 
 def _season(hours: pd.DatetimeIndex) -> Array:
@@ -90,7 +87,7 @@ def _season(hours: pd.DatetimeIndex) -> Array:
 
 def _wind(hours: pd.DatetimeIndex, sites: pd.DataFrame, weather: Array) -> Array:
     speed = 1.5 * weather + 0.1 * _season(hours)
-    return _with_mean(lambda x: _WIND_MAX * expit(x), speed, sites["capacity_factor"].to_numpy())
+    return _with_mean(lambda x: _WIND_MAX * expit(x), sites["capacity_factor"].to_numpy(), speed)
 
 
 def _pv(hours: pd.DatetimeIndex, sites: pd.DataFrame, clear: Array, *, tracking: bool) -> Array:
@@ -98,7 +95,7 @@ def _pv(hours: pd.DatetimeIndex, sites: pd.DataFrame, clear: Array, *, tracking:
     sky /= sky.max(axis=0)
     sky = _FARM_MAX * (sky * _FARM_OVERSIZE).clip(max=1) if tracking else _ROOF_MAX * sky
     means = sites["capacity_factor"].to_numpy()
-    return _with_mean(lambda x: sky * (0.1 + 0.9 * expit(x)), 2.2 * clear, means)
+    return _with_mean(lambda x, sky: sky * (0.1 + 0.9 * expit(x)), means, 2.2 * clear, sky)
 
 
 def _clear_sky(hours: pd.DatetimeIndex, sites: pd.DataFrame, tracking: bool) -> Array:
@@ -143,4 +140,5 @@ def _demand(hours: pd.DatetimeIndex, regions: pd.DataFrame, weather: Array) -> A
     # A power of the shape meets the energy and leaves the peak and the least where they are.
     level = (shape - shape.min(axis=0)) / np.ptp(shape, axis=0)
     wanted = (twh * 1e6 / len(hours) - least) / (peak - least)
-    return least + (peak - least) * _with_mean(lambda x: level ** np.exp(x), 0 * level, wanted)
+    raised = _with_mean(lambda x, level: level ** np.exp(x), wanted, 0 * level, level)
+    return least + (peak - least) * raised

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -58,14 +59,26 @@ def _row(home: Path, run: Run, settings: Mapping[str, Any]) -> dict[str, Any]:
         "error": error or None,
     }
     if dispatched:
-        balance = folder.read_table(home / folder.BALANCE)
-        windows = folder.read_table(home / folder.WINDOWS)
-        row |= _dispatch(balance, windows)
-        if (home / folder.MARGIN).exists():
-            row |= _kept(folder.read_table(home / folder.MARGIN), windows, balance["hours"])
-        row |= _households(home, row["battery_output_mwh"])
-        if assessed:
-            row |= _stability(home, balance["hours"].to_numpy(float))
+        row |= _figures(home, assessed, _stamps(home))
+    return row
+
+
+def _stamps(home: Path) -> frozenset[tuple[Any, ...]]:
+    """What changes whenever one of a run's tables does."""
+    stats = {path.name: path.stat() for path in home.glob("*.csv")}
+    return frozenset((k, s.st_ino, s.st_size, s.st_mtime_ns) for k, s in stats.items())
+
+
+@lru_cache(256)  # A study sums up all its runs each time that one of them gets further.
+def _figures(home: Path, assessed: bool, _state: object) -> dict[str, Any]:
+    balance = folder.read_table(home / folder.BALANCE)
+    windows = folder.read_table(home / folder.WINDOWS)
+    row = _dispatch(balance, windows)
+    if (home / folder.MARGIN).exists():
+        row |= _kept(folder.read_table(home / folder.MARGIN), windows, balance["hours"])
+    row |= _households(home, row["battery_output_mwh"])
+    if assessed:
+        row |= _stability(home, balance["hours"].to_numpy(float))
     return row
 
 

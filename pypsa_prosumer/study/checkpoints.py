@@ -82,7 +82,7 @@ class Results:
             arrays[f"{component}/{attr}/rows"] = table.index.to_numpy()
             arrays[f"{component}/{attr}/names"] = np.array(list(table.columns), str)
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **arrays)
+        np.savez(buffer, **arrays)  # Packing a year would take seconds, for files that do not last.
         return buffer.getvalue()
 
     @classmethod

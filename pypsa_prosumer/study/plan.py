@@ -73,10 +73,10 @@ class Plan:
     def steps(self, runs: list[Run], comparison: bool) -> list[Step]:
         """All steps, in the order in which they should be tried."""
         steps = [step for run in runs for step in self._dispatch_steps(run)]
-        if comparison:
-            steps += self._comparison_steps(runs)
         if self._stability:
             steps += [step for run in runs for step in self._stability_steps(run, self._stability)]
+        if comparison:  # Last, to keep workers busy while the last run's steps wait for each other.
+            steps += self._comparison_steps(runs)
         return steps
 
     @cached_property

@@ -14,8 +14,6 @@ from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.market.solvers import Solution, Solver
 
 _WHOLE = 1e-6
-# Further than this from the bound, the quick dive is followed by the careful one.
-_GOOD_GAP = 0.02
 
 
 @dataclass(frozen=True)
@@ -38,30 +36,31 @@ def round_commitment(
     solver: Solver, integers: Integers, wanted: Array, relaxed: Solution
 ) -> Solution:
     """Make the `wanted` columns whole, starting from the solution of the relaxation."""
-    best = _dive(solver, integers, wanted, relaxed, _up_in_each_snapshot)
-    if best.objective - relaxed.objective > _GOOD_GAP * abs(relaxed.objective) * wanted.mean():
-        careful = _dive(solver, integers, wanted, relaxed, _either_way)
-        best = min(best, careful, key=lambda found: found.objective)
+    best, cost = Solution("infeasible"), abs(relaxed.objective) * wanted.mean()
+    # Each rule is slower than the one before, and is tried only beyond its gap to the bound.
+    for rule, gap in ((_up_in_each_snapshot, 0.0), (_up_by_station, 0.01), (_either_way, 0.02)):
+        if best.objective - relaxed.objective > gap * cost:
+            best = _dive(solver, integers, wanted, relaxed, rule, best.objective) or best
     # Only a search can tell a dead end from a window without a solution.
     return best or solver.solve(integers.lower, integers.upper, wanted | ~integers.commitment)
 
 
 def _dive(
-    solver: Solver, integers: Integers, wanted: Array, found: Solution, rule: Rule
-) -> Solution:
+    solver: Solver, integers: Integers, wanted: Array, found: Solution, rule: Rule, to_beat: float
+) -> Solution | None:
     lower, upper = integers.lower, integers.upper
-    while found:
+    while found.objective < to_beat:  # no step lowers it
         value = found.x[integers.columns]
         fractional = np.flatnonzero(wanted & (np.abs(value - np.round(value)) > _WHOLE))
         if not fractional.size:
-            break
+            return found
         tried = []
         for chosen, up in rule(integers, value, fractional):
             low, high = lower.copy(), upper.copy()
             (low if up else high)[chosen] = np.floor(value[chosen]) + up
             tried.append((solver.solve(low, high, ~integers.commitment), low, high))
         found, lower, upper = min(tried, key=lambda step: step[0].objective)
-    return found
+    return None
 
 
 def _up_in_each_snapshot(
@@ -75,6 +74,13 @@ def _up_in_each_snapshot(
     nearest_first = fractional[np.argsort(-(value[fractional] % 1), kind="stable")]
     _, first = np.unique(integers.time[nearest_first], return_index=True)
     return [(nearest_first[first], True)]
+
+
+def _up_by_station(integers: Integers, value: Array, fractional: Array) -> list[tuple[Array, bool]]:
+    """Round up, in all snapshots, the station that is nearest to whole units."""
+    station = np.unique(integers.series[fractional], return_inverse=True)[1]
+    nearness = np.bincount(station, value[fractional] % 1) / np.bincount(station)
+    return [(fractional[station == nearness.argmax()], True)]
 
 
 def _either_way(integers: Integers, value: Array, fractional: Array) -> list[tuple[Array, bool]]:

@@ -12,6 +12,7 @@ from pypsa_prosumer.bilevel.lower_level import BALANCES, SCHEDULE, LowerLevel
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.modelling.alike import Alike, Members, find_alike
 from pypsa_prosumer.modelling.highs import load_highs
 
 # The programme is scaled to powers and tariffs of about 1, so these are relative.
@@ -95,15 +96,33 @@ def require_optimal(level: LowerLevel, lp: Linear, highs: highspy.Highs) -> None
 def solve_lower_level(level: LowerLevel, wanted: Array | None = None) -> Optimum:
     """Find an optimal primal and dual solution of each problem, or of those `wanted`."""
     x, y = np.full(len(level.lp.cost), np.nan), np.full(len(level.lp.rhs), np.nan)
-    for columns, rows in batches(level, np.ones(level.count, bool) if wanted is None else wanted):
+    wanted = np.ones(level.count, bool) if wanted is None else wanted
+    alike = _alike(level, wanted)
+    for columns, rows in batches(level, wanted & (alike.parts == np.arange(level.count))):
         lp = scaled(level, columns, rows)
         highs = load(lp, solver="simplex")
         run(highs)
         require_optimal(level, lp, highs)
         solution = highs.getSolution()
-        x[columns] = np.array(solution.col_value) * level.power_scale[lp.problem]
-        y[rows] = -np.array(solution.row_dual) * level.cost_scale[lp.row_problem]
-    return Optimum(x, y)
+        x[columns], y[rows] = solution.col_value, solution.row_dual
+    return Optimum(
+        x[alike.columns] * level.power_scale[level.lp.problem],
+        -y[alike.rows] * level.cost_scale[level.lp.row_problem],
+    )
+
+
+def _alike(level: LowerLevel, wanted: Array) -> Alike:
+    """Find the problems that differ only in size, so that one of each kind is solved."""
+    lp = level.lp
+    power, cost = level.power_scale[lp.problem], level.cost_scale[lp.problem]
+    columns, rows = (np.where(wanted[p], p, -1) for p in (lp.problem, lp.row_problem))
+    return find_alike(
+        lp.matrix,
+        Members(columns, level.count),
+        Members(rows, level.count),
+        of_columns=[lp.cost / cost, lp.lower / power, lp.upper / power],
+        of_rows=[lp.rhs / level.power_scale[lp.row_problem], lp.equal],
+    )
 
 
 def optimal_face(lp: Linear, y: Array, zero: Array, row_zero: Array) -> Linear:

@@ -111,6 +111,10 @@ class WithoutFlows:
         """Hold later solves to `cuts`, which have no flows in them."""
         self._solver.cut(replace(cuts, matrix=cuts.matrix[:, ~self._flows]))
 
+    def go_by(self, extra: Array) -> None:
+        """Reach the next optimum by way of the one with `extra` costs, of which flows have none."""
+        self._solver.go_by(extra[~self._flows])
+
     def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
         """Solve within these bounds, until no branch exceeds its limits."""
         low, high = self._limits

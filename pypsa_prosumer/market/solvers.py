@@ -26,7 +26,7 @@ from pypsa_prosumer.modelling.highs import load_highs
 from pypsa_prosumer.modelling.rows import set_bounds
 
 AT_LOWER, BASIC, AT_UPPER = range(3)
-_CUTS = "cuts"
+_CUTS, _PRIMAL, _Status = "cuts", 4, highspy.HighsModelStatus
 _STATUSES = np.array([highspy.HighsBasisStatus(k) for k in range(3)], object)
 
 
@@ -88,6 +88,7 @@ class DirectHighs:
         self.iterations: list[int] = []  # of each solve
         self._width, self._cut_rows = len(w.cost), np.empty(0, np.int32)
         self._time_limit = options.get("time_limit", np.inf)
+        self._cost, self._detour = w.cost, np.empty(0)
 
     def start_from(self, columns: Array, rows: Array) -> None:
         """Start from these statuses, which HiGHS completes to a basis if they are none."""
@@ -95,6 +96,33 @@ class DirectHighs:
         basis.col_status, basis.row_status = _STATUSES[columns].tolist(), _STATUSES[rows].tolist()
         basis.alien = basis.valid = True
         self.highs.setBasis(basis)
+
+    def go_by(self, extra: Array) -> None:
+        """Reach the next optimum by way of the one with `extra` added to the costs."""
+        self._detour = extra
+
+    def _run_linear(self) -> int:
+        """Solve a linear programme, and return the steps that it took."""
+        highs, steps = self.highs, 0
+        if self._detour.size:
+            columns = np.arange(self._width, dtype=np.int32)
+            highs.changeColsCost(self._width, columns, self._cost + self._detour)
+            steps = self._run()
+            highs.changeColsCost(self._width, columns, self._cost)
+            self._detour, usual = np.empty(0), highs.getOptionValue("simplex_strategy")[1]
+            highs.setOptionValue("simplex_strategy", _PRIMAL)  # the point is still feasible
+            steps += self._run()
+            highs.setOptionValue("simplex_strategy", usual)
+        else:
+            steps = self._run()
+        if highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible):
+            highs.clearSolver()  # a warm start can end in numerical trouble that a cold one avoids
+            steps = self._run()
+        return steps
+
+    def _run(self) -> int:
+        self.highs.run()
+        return self.highs.getInfo().simplex_iteration_count
 
     def add_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> None:
         """Add rows, and keep the basis."""
@@ -141,17 +169,12 @@ class DirectHighs:
             self._whole = whole
         # The limit is for the search. HiGHS would count all earlier runs against an LP.
         highs.setOptionValue("time_limit", float(self._time_limit) if whole.any() else np.inf)
-        highs.run()
-        Status = highspy.HighsModelStatus
-        if not whole.any() and highs.getModelStatus() not in (Status.kOptimal, Status.kInfeasible):
-            highs.clearSolver()  # a warm start can end in numerical trouble that a cold one avoids
-            highs.run()
+        self.iterations.append(self._run() if whole.any() else self._run_linear())
 
         status, info = highs.getModelStatus(), highs.getInfo()
-        self.iterations.append(info.simplex_iteration_count)
         name = highs.modelStatusToString(status).lower().replace(" reached", "").replace(" ", "_")
         stopped_early = whole.any() and name in STOPPED and info.primal_solution_status == 2
-        if status != Status.kOptimal and not stopped_early:
+        if status != _Status.kOptimal and not stopped_early:
             return Solution(name)
         found, objective = highs.getSolution(), info.objective_function_value
         x, y = np.array(found.col_value), np.array(found.row_dual)

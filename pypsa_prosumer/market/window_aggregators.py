@@ -14,6 +14,7 @@ from pypsa_prosumer.bilevel.results import free_to_settle, peaks, settled
 from pypsa_prosumer.component.arrays import Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import refuse
+from pypsa_prosumer.market.merged import Owners
 from pypsa_prosumer.market.programme import Programme, Window
 
 
@@ -25,6 +26,7 @@ class WindowAggregators:
         self._free = free_to_settle(self._held)
         self._multipliers = {k: np.full(self._held.place.axes.shape, np.nan) for k in MULTIPLIERS}
         self._response: Response
+        self.owners: Owners  # in the window last restricted
 
     @classmethod
     def of(cls, n: pypsa.Network, programme: Programme) -> Self | None:
@@ -43,6 +45,8 @@ class WindowAggregators:
         at = columns - window.columns[0]
         window.lower[at] = np.maximum(window.lower[at], response.allowed.lower)
         window.upper[at] = np.minimum(window.upper[at], response.allowed.upper)
+        self.owners = Owners(np.full(len(window.columns), -1), fleet.power_scale)
+        self.owners.of_columns[at] = response.level.lp.problem % len(fleet.names)
         if fleet.slack.any():
             capped, coeffs, columns, limits = cap_rows(response, columns)
             if len(capped):

@@ -12,10 +12,12 @@ import pypsa
 
 from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import NAME, STORE
+from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.market.basis import BasisMemory
 from pypsa_prosumer.market.commitment import commit
 from pypsa_prosumer.market.flows import Kirchhoff, WithoutFlows
 from pypsa_prosumer.market.margin_target import Target
+from pypsa_prosumer.market.merged import Lessons, Merged, Simplex
 from pypsa_prosumer.market.prices import mark_missing_prices
 from pypsa_prosumer.market.programme import Programme, Window
 from pypsa_prosumer.market.rounding import Integers
@@ -44,6 +46,7 @@ class WindowModel:
         self._aggregators = WindowAggregators.of(n, self.programme)
         self._bases = BasisMemory(self.programme)
         self._grid: Kirchhoff | None = None
+        self._lessons = Lessons()
         self._kept, self._cost = 0, 0.0
         self.keeper: Keeper | None = None
 
@@ -100,10 +103,20 @@ class WindowModel:
         self, window: Window, integers: Integers, span: range, kept: int
     ) -> tuple[Solver, Solution]:
         """Solve a window that needs no search, using what earlier windows have shown."""
-        given = window, integers.columns, self._settings.options
-        flows = self.programme.flow[window.columns]
-        self._grid = Kirchhoff.of(window, flows, len(span), self._grid)
-        solver = WithoutFlows(*given, flows, self._grid) if self._grid else DirectHighs(*given)
+        flow, options = self.programme.flow, self._settings.options
+        self._grid = grid = Kirchhoff.of(window, flow[window.columns], len(span), self._grid)
+
+        def load(w: Window, columns: Array) -> Simplex:
+            if grid:
+                return WithoutFlows(w, columns, options, flow[w.columns], grid)
+            return DirectHighs(w, columns, options)
+
+        solver: Simplex | Merged
+        if self._aggregators:
+            owners = self._aggregators.owners
+            solver = Merged(window, integers.columns, load, owners, self._lessons)
+        else:
+            solver = load(window, integers.columns)
         if guess := self._bases.guess(window, span.stop):
             solver.start_from(*guess)
         found = commit(solver, integers, self._settings.commitment, integers.time < kept)

@@ -49,7 +49,7 @@ def _by_run(contents: Contents, texts: pd.Series) -> str:
 
 
 def _amounts(contents: Contents, values: pd.Series, unit: str) -> str:
-    return _by_run(contents, values.map(lambda value: amount(value, unit)))
+    return _by_run(contents, values.map(lambda value: amount(value, unit, values.abs().max())))
 
 
 def _compare(
@@ -76,7 +76,7 @@ def _compare(
     else:
         share = f" ({size / base:.1%})" if size < 10 * base else ""
         side = "lower" if change[run] < 0 else "higher"
-        claim = f"{what} is {amount(size, unit)}{share} {side} in {run} than in {reference}."
+        claim = f"{what} is {amount(size, unit, base)}{share} {side} in {run} than in {reference}."
     return Finding(claim, f"It is {_amounts(contents, values, unit)}.")
 
 
@@ -110,7 +110,8 @@ def _demand(contents: Contents) -> Iterator[Finding]:
         change = ""
         if abs(drawn - used) > _SAME * abs(used):
             side = "less" if drawn < used else "more"
-            change = f", {amount(abs(drawn - used), 'MW')} {side} than without PV and batteries"
+            size = amount(abs(drawn - used), "MW", drawn)
+            change = f", {size} {side} than without PV and batteries"
         when = moment(table["grid_demand"].agg(f"idx{extreme}"))
         yield Finding(f"{what} is {amount(drawn, 'MW')}{change}.", f"It comes at {when}.")
 
@@ -218,7 +219,8 @@ def _margin(contents: Contents) -> Iterator[Finding]:
     claim, detail = _compare(contents, what, means, "MW")
     if (contents.column("max_gap") > 1e-9).any():
         # Another commitment of the same cost has another margin, so no ranking is claimed.
-        claim = f"{what} is from {amount(means.min(), 'MW')} to {amount(means.max(), 'MW')}."
+        low, high = (amount(value, "MW", means.max()) for value in (means.min(), means.max()))
+        claim = f"{what} is from {low} to {high}."
         worst += " Equally cheap commitments differ in margin, so small differences mean little."
     yield Finding(claim, f"{detail} {worst}")
 

@@ -20,9 +20,10 @@ def scaled(largest: float, unit: str) -> tuple[float, str]:
     return scale, unit
 
 
-def amount(value: float, unit: str = "") -> str:
-    """Such as "12.3 GW", to three digits or to the whole unit."""
-    scale, unit = scaled(abs(value), unit) if unit or abs(value) >= 1e6 else (1.0, "")
+def amount(value: float, unit: str = "", beside: float = 0.0) -> str:
+    """Such as "12.3 GW", to three digits or to the whole unit, and in that of a value `beside`."""
+    largest = max(abs(value), abs(beside) if abs(value) >= 0.01 * abs(beside) else 0.0)
+    scale, unit = scaled(largest, unit) if unit or largest >= 1e6 else (1.0, "")
     value = round(value / scale, 4)
     decimals = max(2 - math.floor(math.log10(abs(value))), 0) if value else 0
     return f"{value:z,.{min(decimals, 3)}f}\u00a0{unit}".rstrip().replace("-", "−")

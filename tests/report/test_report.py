@@ -13,6 +13,7 @@ from report_page import charts_in
 from pypsa_prosumer.report import page as pages
 from pypsa_prosumer.report.contents import Contents
 from pypsa_prosumer.report.findings import findings
+from pypsa_prosumer.report.words import amount
 from pypsa_prosumer.results import folder
 from pypsa_prosumer.results.runs import Run
 from pypsa_prosumer.results.tables import to_csv, with_snapshots
@@ -100,6 +101,11 @@ def test_a_single_run_is_set_against_its_own_demand(tmp_path):
     assert (
         "Peak demand on the grid is 1,400 MW, 100 MW less than without PV and batteries." in found
     )
+
+
+def test_amounts_in_one_sentence_share_a_unit_unless_one_is_tiny():
+    found = [amount(value, "MW", beside=18_700).split() for value in (18_700, 1359, 42)]
+    assert found == [["18.7", "GW"], ["1.36", "GW"], ["42.0", "MW"]]
 
 
 def test_the_page_opens_with_findings_and_draws_the_folders_numbers(tmp_path):

@@ -21,6 +21,7 @@ docs:
 benchmarks:
 	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)
 	$(PYTHON) benchmarks/market.py $(WITH_TRACES)
+	$(PYTHON) benchmarks/study.py $(WITH_TRACES)
 	$(PYTHON) benchmarks/audit.py $(WITH_TRACES)
 	$(PYTHON) benchmarks/files.py
 	$(PYTHON) benchmarks/households.py

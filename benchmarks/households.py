@@ -12,20 +12,17 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from time import process_time
 
 import numpy as np
 import pandas as pd
 import pypsa
+from checkout import ROOT, add_release_option, released
 
 import pypsa_prosumer as pro
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "7dfeeca"
 AGG = "ProsumerAggregator"
 QUIET = {"log_to_console": False, "progress": False, "include_objective_constant": False}
 LOSSY = {"efficiency_store": 0.95, "efficiency_dispatch": 0.95}
@@ -86,21 +83,10 @@ def time_plain() -> dict[str, float]:
     }
 
 
-@contextmanager
-def release(given: str | None) -> Iterator[str]:
-    if given:
-        yield str(Path(given).resolve())
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder
-
-
 def plain(checkout: str | None) -> pd.DataFrame:
     """Models without the new parts, against the release."""
     times: dict[str, list[dict[str, float]]] = {"release": [], "now": []}
-    with release(checkout) as old:
+    with released(checkout) as old:
         trees = [("release", old), ("now", str(ROOT))]
         for name, tree in trees + trees[::-1]:  # so that a drift of the machine favours neither
             command = [sys.executable, __file__, "--time-plain"]
@@ -159,7 +145,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (plain, stores, homes, sizing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
-    parser.add_argument("--release", help=f"a checkout of {RELEASE} (default: taken from git)")
+    add_release_option(parser)
     parser.add_argument("--time-plain", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -24,13 +24,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypsa
+from checkout import add_release_option, released
 from matpowercaseframes import CaseFrames
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import pypsa_prosumer as pro
 
-RELEASE, ROOT = "7dfeeca", Path(__file__).resolve().parents[1]
 assess = partial(pro.assess_stability, workers=1, progress=False)
 
 
@@ -88,14 +88,11 @@ def measure(args: argparse.Namespace) -> dict[str, tuple[float, pd.Series]]:
 
 
 def release(args: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        tree, out = Path(args.release or Path(folder, "release")).resolve(), Path(folder, "out")
-        if not args.release:
-            subprocess.run(["git", "clone", "-q", ROOT, tree], check=True)
-            subprocess.run(["git", "-C", tree, "checkout", "-q", RELEASE], check=True)
+    with tempfile.TemporaryDirectory() as folder, released(args.release) as tree:
+        out = Path(folder, "out")
         command = [sys.executable, __file__, args.case, "--into", str(out)]
         command += ["--network", args.network] if args.network else []
-        subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(tree)})
+        subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": tree})
         before = pickle.loads(out.read_bytes())
     for label, (seconds, margins) in measure(args).items():
         then, theirs = before[label]
@@ -158,7 +155,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", help="the file snem2000.m")
     parser.add_argument("parts", nargs="*", help=f"among {', '.join(parts)}; default: all")
-    parser.add_argument("--release", help=f"a checkout of {RELEASE}; default: a temporary clone")
+    add_release_option(parser)
     parser.add_argument("--network", help="a nem14 solved by the release, to time its hours too")
     parser.add_argument("--outages", type=int, default=20, help="how many lightsim2grid traces")
     parser.add_argument("--into", help=argparse.SUPPRESS)

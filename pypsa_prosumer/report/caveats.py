@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pypsa_prosumer.report.words import listed
 from pypsa_prosumer.results import folder
 from pypsa_prosumer.results.runs import OWN_NETWORK
 
@@ -107,15 +109,21 @@ def _of_kept_margin(summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _warnings(out: Path, runs: Iterable[str], file: str) -> Iterator[str]:
-    """Each run's first warning, once for all the runs that share it."""
-    texts: dict[str, list[str]] = {}
+    """Each run's first warning, once for all the runs where it differs only in its numbers."""
+    kinds: dict[str, dict[str, list[str]]] = {}
     for run in runs:
         column = folder.read_table(out / run / file).get("warning", pd.Series())
         if said := list(dict.fromkeys(column[column.notna() & (column != "")])):
-            later = f" {len(said) - 1} later warnings are in {file}." * (len(said) > 1)
-            texts.setdefault(said[0] + later, []).append(run)
-    for text, where in texts.items():
-        yield text if where == [OWN_NETWORK] else f"{', '.join(where)}: {text}"
+            kinds.setdefault(re.sub(r"\d+", "", said[0]), {})[run] = said
+    for by_run in kinds.values():
+        text, *later = next(iter(by_run.values()))
+        same = [run for run, said in by_run.items() if said[0] == text]
+        where = "" if same == [OWN_NETWORK] else f"{', '.join(same)}: "
+        note = where + text + " That is for one block of days." * bool(later)
+        if more := [run for run, said in by_run.items() if said != [text]]:
+            of = "" if more == [OWN_NETWORK] else f" of {listed(more)}"
+            note += f" More warnings are in {file}{of}."
+        yield note
 
 
 def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> Iterator[str]:

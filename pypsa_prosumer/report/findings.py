@@ -80,14 +80,17 @@ def _compare(
     return Finding(claim, f"It is {_amounts(contents, values, unit)}.")
 
 
+def _gap(contents: Contents) -> float:
+    return max([_SAME, *contents.column("mean_gap")])
+
+
 def _cost(contents: Contents) -> Iterator[Finding]:
     cost = contents.column("cost")
     unpaid = " What households pay for PV and batteries is not in it." * bool(
         contents.with_prosumers
     )
     if len(cost) > 1:
-        gap = max([_SAME, *contents.column("mean_gap")])
-        claim, detail = _compare(contents, "System cost", cost, "", gap)
+        claim, detail = _compare(contents, "System cost", cost, "", _gap(contents))
         yield Finding(claim, detail + unpaid)
     else:
         price = "".join(
@@ -120,7 +123,9 @@ def _gas(contents: Contents) -> Iterator[Finding]:
     summary = contents.dispatched
     columns = [c for c in summary if c.startswith(SUPPLIED) and _GAS.search(c)]
     if columns and len(summary) > 1:
-        yield _compare(contents, "Generation from gas", summary[columns].sum(axis=1), "MWh")
+        gas, gap = summary[columns].sum(axis=1), _gap(contents)
+        claim, detail = _compare(contents, "Generation from gas", gas, "MWh", gap)
+        yield Finding(claim, detail + " Equally cheap commitments differ in it." * (gap > _SAME))
 
 
 def _prosumers(contents: Contents) -> Iterator[Finding]:

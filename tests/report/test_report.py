@@ -11,11 +11,13 @@ import pytest
 from report_page import charts_in
 
 from pypsa_prosumer.report import page as pages
+from pypsa_prosumer.report.caveats import caveats
 from pypsa_prosumer.report.contents import Contents
 from pypsa_prosumer.report.findings import findings
 from pypsa_prosumer.report.words import amount
 from pypsa_prosumer.results import folder
 from pypsa_prosumer.results.runs import Run
+from pypsa_prosumer.results.summary import summarise
 from pypsa_prosumer.results.tables import to_csv, with_snapshots
 
 pytestmark = pytest.mark.either_stack(half=1)
@@ -91,8 +93,9 @@ def test_findings_set_prosumers_against_the_run_without(tmp_path):
 
 
 def test_no_difference_within_the_commitment_gap_is_claimed(tmp_path):
-    found = claims(tmp_path, made_up(tmp_path, {"none": (0, 1000), "homes": (1, 995)}, gap=0.01))
+    found = claims(tmp_path, made_up(tmp_path, {"none": (0, 1000), "homes": (1, 995)}, gap=0.03))
     assert found[0] == "System cost is the same, within the commitment gap, in none and homes."
+    assert "Generation from gas is the same, within the commitment gap, in none and homes." in found
     assert "The mean margin of voltage stability is from 979 MW to 992 MW." in found
 
 
@@ -101,6 +104,20 @@ def test_a_single_run_is_set_against_its_own_demand(tmp_path):
     assert (
         "Peak demand on the grid is 1,400 MW, 100 MW less than without PV and batteries." in found
     )
+
+
+def test_warnings_that_differ_only_in_numbers_are_one_caveat(tmp_path):
+    said = {"a": ["9 of 24 sag.", "", "2 of 24 sag."], "b": ["1 of 24 sag."], "c": ["No sun."]}
+    manifest = made_up(tmp_path, dict.fromkeys(said, (0, 1.0)))
+    for run, texts in said.items():
+        path = tmp_path / run / folder.WINDOWS
+        pd.concat([pd.read_csv(path)] * len(texts)).assign(warning=texts).to_csv(path, index=False)
+    notes = caveats(tmp_path, manifest, summarise(tmp_path, manifest))
+    assert [note for note in notes if "sag" in note or "sun" in note] == [
+        "a: 9 of 24 sag. That is for one block of days. "
+        "More warnings are in windows.csv of a and b.",
+        "c: No sun.",
+    ]
 
 
 def test_amounts_in_one_sentence_share_a_unit_unless_one_is_tiny():

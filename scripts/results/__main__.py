@@ -1,29 +1,20 @@
-"""Run the studies of docs/results.md, and rewrite that page's tables and figures.
+"""Run the studies of docs/results.md, and write that page with its figures.
 
     python scripts/results --traces nem2010 --out results
 
-Repeating the command does only what is missing. The page's prose is not rewritten.
+Repeating the command does only what is missing. The page's words are in page.md.jinja.
 """
 
 import argparse
-import re
+import logging
 from pathlib import Path
 
 from figures import draw_all
-from runs import run, studies
-from tables import collect, make_tables
+from page import render
+from runs import read_studies, run_studies
+from weeks import read_weeks, run_weeks
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-
-
-def fill_in(page: str, tables: dict[str, str]) -> str:
-    """Replace the table that follows each `<!-- table: NAME -->`."""
-    for name, table in tables.items():
-        marker = f"<!-- table: {name} -->\n"
-        page, found = re.subn(f"{marker}(\n(\\|.*\n)+)?", f"{marker}\n{table}\n", page)
-        if found != 1:
-            raise SystemExit(f"The page must have the line {marker.strip()} once.")
-    return page
 
 
 def main() -> None:
@@ -33,18 +24,18 @@ def main() -> None:
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--page-only", action="store_true", help="use the studies that are there")
     args = parser.parse_args()
+    logging.disable(logging.INFO)
     if not args.page_only:
         if args.traces is None:
             parser.error("give --traces, or --page-only")
-        for name, options in studies():
-            print(name, flush=True)
-            run(args.out / name, traces=args.traces, workers=args.workers, **options)
+        run_studies(args.out, args.traces, args.workers)  # refuses a folder of other traces
+        run_weeks(args.out, args.traces, args.workers)
 
-    runs = collect(args.out)
-    page = DOCS / "results.md"
-    page.write_text(fill_in(page.read_text("utf-8"), make_tables(runs)), "utf-8")
-    runs.to_csv(DOCS / "figures" / "summary.csv", float_format="%.7g")
-    draw_all(args.out, runs, DOCS / "figures")
+    runs, weeks = read_studies(args.out), read_weeks(args.out)
+    for name, table in ("summary", runs), ("weeks", weeks):
+        table.to_csv(DOCS / "figures" / f"{name}.csv", float_format="%.7g")
+    draw_all(args.out, weeks, DOCS / "figures")
+    (DOCS / "results.md").write_text(render(DOCS / "figures"), "utf-8")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -120,6 +121,7 @@ def main() -> None:
     add_release_option(parser)
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
     if args.dispatch:
         dispatch(args.traces, args.dispatch, SUMMER, 1)
         both = [dispatch(args.traces, args.dispatch, start, 14) for start in (SUMMER, WINTER)]

@@ -63,7 +63,7 @@ def merge(blocks: Sequence[bytes]) -> Files:
 
 
 def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
-    """Positions of the first, last, heaviest, lightest and weakest hour, and of the weakest."""
+    """Positions of the first, last, heaviest, lightest and weakest hour, and of one to draw."""
     table = table.reset_index(drop=True)
     chosen = {0, len(table) - 1}
     if table["load_mw"].notna().any():
@@ -71,12 +71,14 @@ def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
     margins = table.loc[table["margin_mw"] > 0, "margin_mw"]
     if margins.empty:
         return sorted(chosen), None
-    return sorted({*chosen, margins.idxmin()}), int(margins.idxmin())
+    # A long run has an hour with next to no margin, whose curves would be little more than points.
+    drawn = int(margins[margins >= margins.median() / 10].idxmin())
+    return sorted({*chosen, margins.idxmin(), drawn}), drawn
 
 
 @collected()  # Its warnings repeat those of the assessment.
-def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: Stability) -> Files:
-    """Solve snapshots with pandapower, and draw the PV curves of the weakest."""
+def cross_check(n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: Stability) -> Files:
+    """Solve snapshots with pandapower, and draw the PV curves of one."""
     import pandapower
 
     from pypsa_prosumer.grid import to_pandapower
@@ -85,7 +87,7 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, weakest: Any, settings: S
     rows, files = [], {}
     for snapshot in snapshots:
         net = to_pandapower(restore_snapshot_name(n), snapshot)
-        if snapshot == weakest:
+        if snapshot == drawn:
             ax = plot.pv_curves(loadability(net, **settings.of_one_pattern), ax=new_axes())
             title = ", ".join(map(str, [n.name, *(snapshot if n.has_periods else [snapshot])]))
             ax.figure.suptitle(literal(title), fontsize="medium")

@@ -193,9 +193,9 @@ class Plan:
             return partial(assess.merge, [step.path.read_bytes() for step in steps])
 
         def check() -> Task:
-            rows, weakest = assess.sample_hours(folder.read_table(home / folder.STABILITY))
+            rows, drawn = assess.sample_hours(folder.read_table(home / folder.STABILITY))
             solved = self._solved(run)
-            hours, hour = n.snapshots[rows], None if weakest is None else n.snapshots[weakest]
+            hours, hour = n.snapshots[rows], None if drawn is None else n.snapshots[drawn]
             sample = solved if n.has_periods else cut(solved, rows)
             return partial(assess.cross_check, sample, hours, hour, settings)
 

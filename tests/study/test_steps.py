@@ -16,6 +16,7 @@ from pypsa_prosumer.results import folder
 from pypsa_prosumer.results.runs import Run
 from pypsa_prosumer.results.tables import from_csv, to_csv
 from pypsa_prosumer.study import open_study
+from pypsa_prosumer.study.assess import sample_hours
 from pypsa_prosumer.study.claim import Claim
 from pypsa_prosumer.study.steps import Step, carry_out
 from pypsa_prosumer.study.workers import Workers, start_workers
@@ -144,3 +145,15 @@ def test_names_stay_text_in_csv(name):
 def test_workers_that_make_no_sense_are_refused(count, address):
     with pytest.raises(InputError, match="workers"), start_workers(count, address):
         pass
+
+
+@pytest.mark.parametrize(
+    ("margins", "expected"),
+    [
+        ([900, 0, 2, 1000, 300, 1100], ([0, 2, 4, 5], 4)),  # 2 MW is checked, but not drawn
+        ([900, 0, 200, 1000, 300, 1100], ([0, 2, 5], 2)),
+        ([0, 0, 0, 0, 0, 0], ([0, 5], None)),
+    ],
+)
+def test_pv_curves_are_of_a_weak_hour_that_has_curves_to_show(margins, expected):
+    assert sample_hours(pd.DataFrame({"margin_mw": margins, "load_mw": range(6)})) == expected

@@ -144,13 +144,14 @@ def _periods(contents: Contents) -> dict[str, slice | None]:
 
 
 def _pv_curves(contents: Contents) -> Iterator[_Picture]:
-    least = {
+    # Not the least margin, which is next to nothing in any long run.
+    low_margin = {
         name: table.query("margin_mw > 0")["margin_mw"].quantile(0.05)
         for name, table in contents.tables(folder.STABILITY).items()
         if (contents.out / name / folder.CURVES).exists()
     }
-    if least:
-        path = contents.out / min(least, key=least.__getitem__) / folder.CURVES
+    if low_margin:
+        path = contents.out / min(low_margin, key=low_margin.__getitem__) / folder.CURVES
         caption = "One of the weakest snapshots with a margin. Each run's folder has its own."
         yield _Picture("PV curves", caption, path.read_bytes())
 

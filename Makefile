@@ -16,7 +16,7 @@ format:
 
 docs:
 	$(PYTHON) scripts/api.py
-	$(PYTHON) -m pypsa_prosumer.ledger.manual
+	$(PYTHON) -m pypsa_prosumer.support_matrix.manual
 
 benchmarks:
 	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)

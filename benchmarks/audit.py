@@ -15,9 +15,9 @@ import pandas as pd
 import pypsa
 
 import pypsa_prosumer as pro
+from pypsa_prosumer._pypsa import as_built
 from pypsa_prosumer.bilevel import audit as of_aggregators
 from pypsa_prosumer.market import audit as of_network
-from pypsa_prosumer.modelling import as_built
 
 SPENT = [0.0]
 

@@ -16,10 +16,10 @@ import pypsa
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.study.dispatch import market_rules
-from pypsa_prosumer.study.settings import Dispatch
+from pypsa_prosumer.study.settings import DispatchSettings
 
 WEEKS = {"january": "2010-01-11", "april": "2010-04-12", "july": "2010-07-05"}
-RULES = Dispatch()
+RULES = DispatchSettings()
 
 
 def roll(n: pypsa.Network, hours: int, **options: object) -> pd.DataFrame:

@@ -17,10 +17,10 @@ import pypsa
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.study.dispatch import market_rules
-from pypsa_prosumer.study.settings import Dispatch
+from pypsa_prosumer.study.settings import DispatchSettings
 
 SUMMER, WINTER = "2010-01-10", "2010-07-05"
-RULES = Dispatch()
+RULES = DispatchSettings()
 HOOK = partial(market_rules, rules=RULES)
 TIME_LIMIT = 60
 Maker = Callable[..., pypsa.Network]

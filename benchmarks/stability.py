@@ -22,8 +22,8 @@ import pandapower.networks as cases
 import pypsa
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.grid.from_pandapower import read_net
-from pypsa_prosumer.grid.island import PowerFlow, find_islands
+from pypsa_prosumer.ac.from_pandapower import read_net
+from pypsa_prosumer.ac.island import PowerFlow, find_islands
 from pypsa_prosumer.stability.contingencies import Contingencies
 from pypsa_prosumer.stability.growth import Growth
 from pypsa_prosumer.stability.loading import PLOTTING_STEP

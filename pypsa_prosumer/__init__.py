@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pypsa_prosumer.bilevel import outlook as _outlook
+from pypsa_prosumer._pypsa import building as _building
+from pypsa_prosumer._pypsa import registration as _registration
+from pypsa_prosumer.bilevel import lookahead as _lookahead
 from pypsa_prosumer.bilevel.metrics import self_consumption
-from pypsa_prosumer.component.internals import registration as _registration
 from pypsa_prosumer.component.native import to_native
 from pypsa_prosumer.component.split import split_loads
 from pypsa_prosumer.errors import InputError, SolveError
@@ -14,22 +15,21 @@ from pypsa_prosumer.households.bills import bills
 from pypsa_prosumer.households.metered import add_homes
 from pypsa_prosumer.households.tariffs import time_of_use
 from pypsa_prosumer.market.angles import add_angle_limit
-from pypsa_prosumer.market.hook import Steps as _Steps
+from pypsa_prosumer.market.hook import SolveSteps as _Steps
 from pypsa_prosumer.market.hook import extra_functionality
 from pypsa_prosumer.market.losses import add_losses
-from pypsa_prosumer.market.margin_results import kept_margin
 from pypsa_prosumer.market.reserve import add_spinning_reserve, spinning_reserve
-from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
-from pypsa_prosumer.modelling import building as _building
+from pypsa_prosumer.market.stored_margin import kept_margin
+from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
 
 if TYPE_CHECKING:
     from pypsa_prosumer import networks, plot, study
-    from pypsa_prosumer.files import add_prosumers, read_series
-    from pypsa_prosumer.grid import export_snapshot, to_pandapower
+    from pypsa_prosumer.ac import export_snapshot, to_pandapower
+    from pypsa_prosumer.io import add_prosumers, read_series
     from pypsa_prosumer.preflight import check
     from pypsa_prosumer.stability import assess_stability, loadability, modal_analysis, qv_curve
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "SolveError",
@@ -62,21 +62,27 @@ __all__ = [
     "to_pandapower",
 ]
 
-_registration.register(_outlook.install, _building.install)
+_registration.register(_lookahead.install, _building.install)
 _registration.wrap_optimize(_Steps())
 
 # These pull in numba, pandapower or Dask, so they load on first use.
 _LAZY_MODULES = ("networks", "plot", "study")
 _LAZY_NAMES = {
-    "add_prosumers": "files",
+    "add_plan": "io.plans",
+    "add_space_heating": "households.heating",
+    "add_transfer_limit": "market.transfer",
+    "optimize_households": "households.optimize",
+    "optimize_equilibrium": "economics.equilibrium",
+    "recover_cost": "economics.recovery",
+    "add_prosumers": "io",
     "check": "preflight",
-    "to_pandapower": "grid",
+    "to_pandapower": "ac",
     "assess_stability": "stability",
     "loadability": "stability",
     "modal_analysis": "stability",
     "qv_curve": "stability",
-    "read_series": "files",
-    "export_snapshot": "grid",
+    "read_series": "io",
+    "export_snapshot": "ac",
 }
 
 

@@ -11,7 +11,8 @@ from logging.handlers import BufferingHandler
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hold back log messages that would come once for every block. The caveats sum them up."""
-    names = ("pypsa", "linopy", "pandapower", "pypsa_prosumer.market", "pypsa_prosumer.nem14")
+    own = [f"pypsa_prosumer.{name}" for name in ("market", "rolling", "networks")]
+    names = ("pypsa", "linopy", "pandapower", *own)
     loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -32,7 +33,7 @@ def collected() -> Iterator[list[str]]:
     said: list[str] = []
     handler = BufferingHandler(sys.maxsize)
     handler.setLevel(logging.WARNING)
-    loggers = [logging.getLogger(f"pypsa_prosumer.{name}") for name in ("grid", "stability")]
+    loggers = [logging.getLogger(f"pypsa_prosumer.{name}") for name in ("ac", "stability")]
     passed_on = [logger.propagate for logger in loggers]
     for logger in loggers:
         logger.addHandler(handler)

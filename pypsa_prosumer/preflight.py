@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.internals.files import refuse_if_left_out
+from pypsa_prosumer._pypsa.files import refuse_if_left_out
+from pypsa_prosumer.ac import ac_problems
 from pypsa_prosumer.errors import InputError, Problem
-from pypsa_prosumer.grid import ac_problems
 from pypsa_prosumer.market.hook import solve_problems
 from pypsa_prosumer.market.problems import quadratic_with_integers, unknown_buses
-from pypsa_prosumer.market.windows import ties
+from pypsa_prosumer.rolling.windows import ties
 
 PARTS = ("solve", "solve on HiGHS", "rolling horizon", "AC study")
 _COLUMNS = ["component", "name", "attribute", "affects", "severity", "problem", "remedy"]

@@ -8,9 +8,9 @@ import pandas as pd
 import pypsa
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.grid.from_pypsa import Reader
-from pypsa_prosumer.grid.island import PowerFlow, by_bus, find_islands
-from pypsa_prosumer.grid.kernel.arrays import ANGLE, MAGNITUDE
+from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
+from pypsa_prosumer.ac.kernel.arrays import ANGLE, MAGNITUDE
 
 
 def feeder(p=200.0, q=0.0, circuits=1, **generator):

@@ -10,10 +10,21 @@ import pytest
 
 import pypsa_prosumer as pro
 
+# A module belongs to the longest name here that its own name starts with.
 LAYERS = [
-    *("errors", "logs", "processes", "ledger", "component", "modelling", "bilevel", "households"),
-    *("grid", "stability", "market", "preflight", "files", "plot", "nem14", "results", "report"),
-    *("study", "networks", "cli"),
+    *(
+        "errors",
+        "dates",
+        "logs",
+        "processes",
+        "support_matrix",
+        "_pypsa.points",
+        "_pypsa.internals",
+    ),
+    *("component", "households.clock", "lp", "_pypsa"),
+    *("households.devices", "households.charges", "households.parts", "bilevel", "households"),
+    *("ac", "stability", "market", "rolling", "economics", "preflight", "io", "plot"),
+    *("networks", "study", "cli"),
 ]
 
 
@@ -80,7 +91,8 @@ def imports_by_module():
 
 def test_no_layer_imports_from_a_later_one():
     def rank(module):
-        return LAYERS.index(module.split(".")[1])
+        name = f"{module.partition('.')[2]}."
+        return LAYERS.index(max((k for k in LAYERS if name.startswith(f"{k}.")), key=len))
 
     graph = imports_by_module()
     edges = [(a, b) for a in graph for b in graph[a] if b in graph]

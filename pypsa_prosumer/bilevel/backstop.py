@@ -3,11 +3,11 @@
 import numpy as np
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes, Term, objective_weights
+from pypsa_prosumer._pypsa.budget import add_system_cost
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.component.arrays import Arrays
 from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.internals.budget import add_system_cost
-from pypsa_prosumer.modelling.axes import Axes, Term, objective_weights
 
 BACKSTOP_ROWS = ("pv_backstop_limit", "backstop_import_lower", "backstop_import_upper")
 

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pypsa_prosumer.bilevel.linear import pick, terms_of
+from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer.bilevel.lower_level import BALANCES, SCHEDULE, LowerLevel, least_charge
 from pypsa_prosumer.component.aggregators import NAME, STORE
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem
-from pypsa_prosumer.modelling.axes import Axes, Term
+from pypsa_prosumer.lp.linear import pick, terms_of
 
 # Beyond this, a solver's integrality tolerance of 1e-6 lets a multiplier through the wrong row.
 _LARGEST_M = 1e4

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from pypsa_prosumer.bilevel.linear import Linear
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
 from pypsa_prosumer.bilevel.optimum import Status, batches, load, require_optimal, run, scaled
 from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem, refuse
+from pypsa_prosumer.lp.linear import Linear
 
 # Nodes, not seconds, so that the same input is always solved or always refused.
 _NODES = 500

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_prosumer.bilevel.direction import with_directions
-from pypsa_prosumer.bilevel.linear import Linear
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
 from pypsa_prosumer.bilevel.optimum import (
     ZERO_PRICE,
@@ -22,6 +21,7 @@ from pypsa_prosumer.bilevel.optimum import (
 )
 from pypsa_prosumer.bilevel.rules import greedy_schedule
 from pypsa_prosumer.component.arrays import Array, Arrays
+from pypsa_prosumer.lp.linear import Linear
 
 
 class Response(NamedTuple):

@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pypsa_prosumer.bilevel.linear import Builder, Linear, pick
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet, starts_period
 from pypsa_prosumer.component.solved import OF_STORES
+from pypsa_prosumer.lp.linear import Builder, Linear, pick
 
 SCHEDULE = ("p_import", "p_export", "pv_curtailment", *OF_STORES)
 OF_PEAK = ("peak", "peak_rise", "peak_headroom")

@@ -8,26 +8,26 @@ import pypsa
 import xarray as xr
 from scipy import sparse
 
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.axes import Axes, Term
+from pypsa_prosumer._pypsa.balance import withdraw
 from pypsa_prosumer.bilevel.backstop import define_backstop
 from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions
 from pypsa_prosumer.bilevel.direction import tariff_problems
 from pypsa_prosumer.bilevel.feasibility import feasibility_problems
 from pypsa_prosumer.bilevel.kkt import Response, objective_cap, respond
-from pypsa_prosumer.bilevel.linear import Linear, pick, terms_of
+from pypsa_prosumer.bilevel.lookahead import is_window, read_for_solve
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
-from pypsa_prosumer.bilevel.outlook import is_window, read_for_solve
 from pypsa_prosumer.bilevel.placement import Placement
 from pypsa_prosumer.bilevel.problems import aggregator_problems
 from pypsa_prosumer.bilevel.sizing import choose_sizes
-from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.checks import refuse_missing
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
-from pypsa_prosumer.modelling.axes import Axes, Term
-from pypsa_prosumer.modelling.balance import withdraw
+from pypsa_prosumer.lp.linear import Linear, pick, terms_of
 
 FORMULATIONS = ("kkt", "big_m")
 # Set in `model.parameters` by a rolling horizon that finds the aggregators' response itself.

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from pypsa_prosumer.bilevel.linear import Linear, pick
 from pypsa_prosumer.bilevel.lower_level import BALANCES, SCHEDULE, LowerLevel
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.errors import SolveError
-from pypsa_prosumer.modelling.alike import Alike, Members, find_alike
-from pypsa_prosumer.modelling.highs import load_highs
+from pypsa_prosumer.lp.alike import Alike, Members, find_alike
+from pypsa_prosumer.lp.highs import load_highs
+from pypsa_prosumer.lp.linear import Linear, pick
 
 # The programme is scaled to powers and tariffs of about 1, so these are relative.
 _TOLERANCE = 1e-10

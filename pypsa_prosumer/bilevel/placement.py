@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes
 from pypsa_prosumer.bilevel.lower_level import OF_PEAK, SCHEDULE
 from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
-from pypsa_prosumer.modelling.axes import Axes
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.bilevel.direction import tariff_problems
 from pypsa_prosumer.bilevel.feasibility import feasibility_problems, least_violation
-from pypsa_prosumer.bilevel.outlook import read_for_solve
+from pypsa_prosumer.bilevel.lookahead import read_for_solve
 from pypsa_prosumer.bilevel.rules import run_rule
-from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators, stores
 from pypsa_prosumer.component.checks import orphan_problems
 from pypsa_prosumer.component.fleet import Fleet

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.balance import injection_by_bus, shift_angles
 from pypsa_prosumer.bilevel.audit import audit
 from pypsa_prosumer.bilevel.backstop import BACKSTOP_ROWS, after_backstop
 from pypsa_prosumer.bilevel.big_m import highest_tariff, optimising
@@ -19,13 +21,11 @@ from pypsa_prosumer.bilevel.lower_level import (
     state_lower_level,
 )
 from pypsa_prosumer.bilevel.model import BY_WINDOW, Embedded, embedded, recall
-from pypsa_prosumer.bilevel.rules import settle
-from pypsa_prosumer.component import internals
+from pypsa_prosumer.bilevel.rules import break_ties
 from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
-from pypsa_prosumer.modelling.balance import injection_by_bus, shift_angles
 
 _BEHIND_THE_METER = ("pv_curtailment", *OF_STORES)
 _OWN_ROWS = (
@@ -47,11 +47,11 @@ def free_to_settle(held: Embedded) -> Array:
 
 
 def settled(level: LowerLevel, x: Arrays, free: Array, optimum: Array) -> Arrays:
-    """Return a solution after `settle` in each investment period, if it passes the audit."""
+    """Return a solution after `break_ties` in each investment period, if it passes the audit."""
     fleet = level.fleet.with_sizes(level.fleet.sizes() | x)
     cut = x.get("pv_backstop", np.zeros(fleet.hours.shape))
     parts = [
-        settle(fleet.take(rows), {v: x[v][rows] for v in SCHEDULE}, free, cut[rows])
+        break_ties(fleet.take(rows), {v: x[v][rows] for v in SCHEDULE}, free, cut[rows])
         for rows in fleet.periods()
     ]
     x = x | {v: np.concatenate([part[v] for part in parts]) for v in SCHEDULE}

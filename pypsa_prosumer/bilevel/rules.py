@@ -80,7 +80,7 @@ def greedy_schedule(f: Fleet) -> Arrays:
     }
 
 
-def settle(f: Fleet, x: Arrays, free: Array, backstop: Array) -> Arrays:
+def break_ties(f: Fleet, x: Arrays, free: Array, backstop: Array) -> Arrays:
     """Keep each exchange with the grid, and behind the meter keep the stores as full as they go.
 
     Neither level cares whether unwanted PV is curtailed, stored or burnt by charging and

@@ -5,7 +5,6 @@ from dataclasses import replace
 import highspy
 import numpy as np
 
-from pypsa_prosumer.bilevel.linear import Linear
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
 from pypsa_prosumer.bilevel.optimum import (
     ZERO_PRICE,
@@ -21,6 +20,7 @@ from pypsa_prosumer.component.aggregators import NAME, SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem, refuse
+from pypsa_prosumer.lp.linear import Linear
 
 # The sample for a first guess: one in so many blocks of snapshots. Hourly, it meets each weekday.
 _BLOCK, _ONE_IN = 48, 6

@@ -2,7 +2,7 @@
 
 import argparse
 
-from pypsa_prosumer.nem14.fetch import fetch_traces
+from pypsa_prosumer.networks._nem14.fetch import fetch_traces
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.files import parse_read_options, read_series
-from pypsa_prosumer.files.series import logger
+from pypsa_prosumer.io import parse_read_options, read_series
+from pypsa_prosumer.io.series import logger
 from pypsa_prosumer.study.sources import read_network
 
 

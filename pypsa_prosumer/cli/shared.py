@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from pypsa_prosumer.files import parse_read_options
-from pypsa_prosumer.market.commitment import MODES
+from pypsa_prosumer.io import parse_read_options
+from pypsa_prosumer.rolling.commitment import MODES
 from pypsa_prosumer.study import Study
 
 _SHOWN = {

@@ -5,8 +5,8 @@ from typing import Any
 
 from pypsa_prosumer import study
 from pypsa_prosumer.cli.shared import add_run_options, for_python, show
-from pypsa_prosumer.nem14.assumptions import PRESETS
-from pypsa_prosumer.results.runs import BEHAVIOURS, SCENARIOS
+from pypsa_prosumer.networks._nem14.assumptions import PRESETS
+from pypsa_prosumer.study.stored.runs import BEHAVIOURS, SCENARIOS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

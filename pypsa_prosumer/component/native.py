@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.scope import snapshot_mask
-from pypsa_prosumer.modelling.axes import Axes
 
 
 def add_angle_limit(n: pypsa.Network, snapshots: pd.Index, degrees: float = 30.0) -> None:

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component import internals
-from pypsa_prosumer.component.aggregators import NAME
-from pypsa_prosumer.component.fleet import Array
-from pypsa_prosumer.errors import SolveError
-from pypsa_prosumer.market.losses import unbooked_losses
-from pypsa_prosumer.modelling.as_built import has_own_balances
-from pypsa_prosumer.modelling.rows import (
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.as_built import has_own_balances
+from pypsa_prosumer._pypsa.rows import (
     excess,
     is_nodal_balance,
     place_of,
     solution_by_label,
     terms_of,
 )
-from pypsa_prosumer.modelling.tables import Assets, load_by_bus
+from pypsa_prosumer._pypsa.tables import Assets, load_by_bus
+from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.market.losses import unbooked_losses
 
 _DO_NOT_USE = (
     "Do not use these results. If an input was changed after the model was built, build it "

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.modelling.as_built import restate
-from pypsa_prosumer.modelling.axes import Axes
-from pypsa_prosumer.modelling.rows import terms_of
+from pypsa_prosumer._pypsa.as_built import restate
+from pypsa_prosumer._pypsa.axes import Axes
+from pypsa_prosumer._pypsa.rows import terms_of
 
 _KVL = "Kirchhoff-Voltage-Law"
 

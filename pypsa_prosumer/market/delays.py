@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.balance import shift_angles
 from pypsa_prosumer.component.fleet import Array
-from pypsa_prosumer.modelling.balance import shift_angles
 
 
 def write_deliveries(n: pypsa.Network, positions: Array, past: int = 0) -> None:

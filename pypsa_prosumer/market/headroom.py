@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import Problem, refuse
-from pypsa_prosumer.modelling.axes import Axes, Term
 
 
 class Offer(NamedTuple):

@@ -7,30 +7,26 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.bilevel.model import (
-    define_aggregators,
-    in_model,
-    require_aggregators,
-)
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.as_built import own_change, remember
+from pypsa_prosumer._pypsa.solving import in_optimize
+from pypsa_prosumer.bilevel.model import define_aggregators, in_model, require_aggregators
 from pypsa_prosumer.bilevel.problems import aggregator_problems
 from pypsa_prosumer.bilevel.results import add_to_buses, assign_with_aggregators
-from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.checks import refuse_missing
-from pypsa_prosumer.component.internals.solving import in_optimize
 from pypsa_prosumer.errors import Problem, SolveError, refuse
 from pypsa_prosumer.market.audit import audit
 from pypsa_prosumer.market.corrections import build_despite_inactive_assets
 from pypsa_prosumer.market.delays import write_deliveries
 from pypsa_prosumer.market.losses import write_losses
-from pypsa_prosumer.market.margin_results import forget
 from pypsa_prosumer.market.prices import mark_missing_prices, resolve_for_prices
 from pypsa_prosumer.market.problems import network_problems, quadratic_with_integers, unbuildable
 from pypsa_prosumer.market.reserve import write_reserve
 from pypsa_prosumer.market.scope import is_ours, snapshot_mask
 from pypsa_prosumer.market.statuses import advice, is_solved
+from pypsa_prosumer.market.stored_margin import forget
 from pypsa_prosumer.market.units import define_units, read_units, unit_problems, write_units
-from pypsa_prosumer.modelling.as_built import own_change, remember
 
 # Keys of `model.parameters`. The first lets a hook call `extra_functionality` a second time.
 MAY_REPEAT = "hook_may_repeat"
@@ -105,7 +101,7 @@ def missing_hook(n: pypsa.Network, hook: internals.Hook | None) -> None:
         refuse_missing(aggregators(n).active_assets)
 
 
-class Steps:
+class SolveSteps:
     """Guard each solve, and complete the results that PyPSA writes."""
 
     def before_build(self, n: pypsa.Network, snapshots: Any, hook: internals.Hook | None) -> None:

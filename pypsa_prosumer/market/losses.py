@@ -7,23 +7,17 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.axes import Axes, Term, write_series
+from pypsa_prosumer._pypsa.balance import shift_angles, withdraw
+from pypsa_prosumer._pypsa.rows import is_nodal_balance, solution_by_label, terms_of
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
-from pypsa_prosumer.ledger import refused
-from pypsa_prosumer.market.scope import (
-    check_share,
-    clear_series,
-    demand_by,
-    is_ours,
-    snapshot_mask,
-)
-from pypsa_prosumer.modelling.axes import Axes, Term, write_series
-from pypsa_prosumer.modelling.balance import shift_angles, withdraw
-from pypsa_prosumer.modelling.rows import is_nodal_balance, solution_by_label, terms_of
+from pypsa_prosumer.market.scope import check_share, clear_series, demand_by, is_ours, snapshot_mask
+from pypsa_prosumer.support_matrix import refused
 
 _AT_BUSES = "losses"
 _ON_LINES = "Line-loss"  # under PyPSA's name, it is added to p0 and p1

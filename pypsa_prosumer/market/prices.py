@@ -10,11 +10,11 @@ import linopy
 import numpy as np
 import pypsa
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.axes import Axes, write_series
+from pypsa_prosumer._pypsa.rows import is_nodal_balance, set_bounds
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.market.statuses import is_solved
-from pypsa_prosumer.modelling.axes import Axes, write_series
-from pypsa_prosumer.modelling.rows import is_nodal_balance, set_bounds
 
 QUIET_HIGHS: dict[str, Any] = {"solver_name": "highs", "progress": False, "log_to_console": False}
 

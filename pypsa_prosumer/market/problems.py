@@ -8,8 +8,8 @@ import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.errors import Problem
-from pypsa_prosumer.ledger import refused
-from pypsa_prosumer.ledger.networks import and_more, in_use
+from pypsa_prosumer.support_matrix import refused
+from pypsa_prosumer.support_matrix.networks import and_more, in_use
 
 _COMMITTABLE = ["Generator", "Link", "Process"]
 _RAMPS = [f"ramp_limit_{kind}" for kind in ("up", "down", "start_up", "shut_down")]

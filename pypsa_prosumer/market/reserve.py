@@ -7,23 +7,18 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes, Term, objective_weights, write_series
+from pypsa_prosumer._pypsa.budget import add_system_cost
 from pypsa_prosumer.bilevel.problems import must_import
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.fleet import Array
-from pypsa_prosumer.component.internals.budget import add_system_cost
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
-from pypsa_prosumer.ledger import refused
 from pypsa_prosumer.market.headroom import Offer, offers
 from pypsa_prosumer.market.providers import Providers, find_providers
-from pypsa_prosumer.market.scope import (
-    check_share,
-    clear_series,
-    demand_by,
-    snapshot_mask,
-)
-from pypsa_prosumer.modelling.axes import Axes, Term, objective_weights, write_series
+from pypsa_prosumer.market.scope import check_share, clear_series, demand_by, snapshot_mask
+from pypsa_prosumer.support_matrix import refused
 
 logger = logging.getLogger(__name__)
 

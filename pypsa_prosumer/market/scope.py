@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.axes import Axes, Term
+from pypsa_prosumer._pypsa.sync_model import follow_inputs
 from pypsa_prosumer.bilevel.model import in_model
-from pypsa_prosumer.component import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.market.corrections import correct_model
 from pypsa_prosumer.market.problems import network_problems
-from pypsa_prosumer.modelling.axes import Axes, Term
-from pypsa_prosumer.modelling.follow import follow_inputs
 
 _MARK = "pypsa_prosumer"
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.axes import Axes, Term, write_series
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.scope import clear_series, is_ours
-from pypsa_prosumer.modelling.axes import Axes, Term, write_series
 
 UNITS_ON = "Generator-units_on"
 # Set in `model.parameters` while the first snapshots of a model stand for a solved past.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import Array
 from pypsa_prosumer.stability.growth import Growth, Rates
 
 # A unit that does not grow by itself takes over with this share of its capacity, which is to say

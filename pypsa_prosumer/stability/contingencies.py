@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
+from pypsa_prosumer.ac.island import Admittance, Island, PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import GENERATION, Array, Grid, OperatingPoints, islands_of
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import Admittance, Island, PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import GENERATION, Array, Grid, OperatingPoints, islands_of
 
 Choice = str | Iterable[Any] | None
 _BRANCHES, _GENERATORS = ("line", "trafo", "trafo3w"), ("gen", "sgen")

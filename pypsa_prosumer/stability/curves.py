@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.continuation import trace
-from pypsa_prosumer.grid.points import Array
-from pypsa_prosumer.grid.solution import no_path, solve_plainly
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.continuation import trace
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.ac.solution import no_path, solve_plainly
 from pypsa_prosumer.stability.options import Options
 
 _PATH_POINTS = 200

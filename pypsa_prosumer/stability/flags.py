@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE
+from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.errors import SolveError
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel.arrays import MAGNITUDE
-from pypsa_prosumer.grid.points import OperatingPoints
 from pypsa_prosumer.stability.options import Options
 
 # Per unit. Protection would long since have acted outside this range.

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.island import Island, PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import FIXED, GENERATION, LOAD, Array, OperatingPoints, islands_of
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import Island, PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import FIXED, GENERATION, LOAD, Array, OperatingPoints, islands_of
 
 Pattern = str | Mapping[str, Any] | None
 NO_GROWTH = (

@@ -10,9 +10,9 @@ import pandas as pd
 import pypsa
 from tqdm.auto import tqdm
 
+from pypsa_prosumer.ac.capability import Capability
+from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.capability import Capability
-from pypsa_prosumer.grid.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.flags import ONLY_WITHOUT_LIMITS, warn_implausible
 from pypsa_prosumer.stability.growth import NO_GROWTH, Pattern

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.island import PowerFlow, by_bus
+from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import PowerFlow, by_bus
-from pypsa_prosumer.grid.kernel import arrays as a
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.curves import Curve
 from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import Array
-from pypsa_prosumer.grid.solution import restart, toggle
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.ac.solution import restart, toggle
 from pypsa_prosumer.stability.capacity import list_units
 from pypsa_prosumer.stability.contingencies import IslandOutages
 from pypsa_prosumer.stability.curves import Curve, follow, no_curve

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.island import PowerFlow, by_bus
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.ac.solution import solve_plainly
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import PowerFlow, by_bus
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import Array
-from pypsa_prosumer.grid.solution import solve_plainly
 from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible
 from pypsa_prosumer.stability.modes import find_modes
 from pypsa_prosumer.stability.nets import Net

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pypsa_prosumer.grid.from_pandapower import bus_names, read_net
-from pypsa_prosumer.grid.island import find_islands
+from pypsa_prosumer.ac.from_pandapower import bus_names, read_net
+from pypsa_prosumer.ac.island import find_islands
 from pypsa_prosumer.stability.flags import note_no_inverters
 from pypsa_prosumer.stability.options import Options
 

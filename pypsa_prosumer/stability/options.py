@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_prosumer.ac.island import Island, PowerFlow
+from pypsa_prosumer.ac.kernel.continuation import LONGEST_STEP
+from pypsa_prosumer.ac.points import Array, OperatingPoints
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import Island, PowerFlow
-from pypsa_prosumer.grid.kernel.continuation import LONGEST_STEP
-from pypsa_prosumer.grid.points import Array, OperatingPoints
 from pypsa_prosumer.stability.contingencies import Choice, Contingencies
 
 VoltVar = bool | Iterable[Iterable[float]] | None

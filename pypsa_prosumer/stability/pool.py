@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any
 
-from pypsa_prosumer.grid.points import OperatingPoints
+from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.processes import count_workers, interrupts_deferred, new_executor
 
 Assess = Callable[[OperatingPoints, int], dict[str, Any]]

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.newton import correct
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.ac.solution import EXACT, solve, toggle
 from pypsa_prosumer.errors import InputError, SolveError
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.newton import correct
-from pypsa_prosumer.grid.points import Array
-from pypsa_prosumer.grid.solution import EXACT, solve, toggle
 from pypsa_prosumer.stability.curves import follow
 from pypsa_prosumer.stability.flags import implausible, warn_implausible
 from pypsa_prosumer.stability.nets import Net

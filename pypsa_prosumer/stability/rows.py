@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_prosumer.grid.island import PowerFlow, by_bus, find_islands
-from pypsa_prosumer.grid.kernel.arrays import MAGNITUDE, STOP_REASONS
-from pypsa_prosumer.grid.points import OperatingPoints
+from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
+from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE, STOP_REASONS
+from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.stability.flags import implausible, note_no_inverters, solves_without_limits
 from pypsa_prosumer.stability.growth import Growth, Pattern
 from pypsa_prosumer.stability.margins import Limit, Margin

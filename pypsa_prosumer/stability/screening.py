@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.continuation import LONGEST_STEP, trace
-from pypsa_prosumer.grid.kernel.events import LARGEST_DROP, next_stop
-from pypsa_prosumer.grid.kernel.newton import newton_step
-from pypsa_prosumer.grid.kernel.sweep import Work, sweep
-from pypsa_prosumer.grid.points import Array
-from pypsa_prosumer.grid.solution import CLOSE, EXACT, fit_modes, no_path, restart, settles, toggle
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.continuation import LONGEST_STEP, trace
+from pypsa_prosumer.ac.kernel.events import LARGEST_DROP, next_stop
+from pypsa_prosumer.ac.kernel.newton import newton_step
+from pypsa_prosumer.ac.kernel.sweep import Work, sweep
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.ac.solution import CLOSE, EXACT, fit_modes, no_path, restart, settles, toggle
 from pypsa_prosumer.stability.curves import Curve
 
 # Columns of the results.

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_prosumer.grid.island import PowerFlow
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.jacobian import linearise
-from pypsa_prosumer.grid.points import Array
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.jacobian import linearise
+from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.stability.curves import Curve
 
 

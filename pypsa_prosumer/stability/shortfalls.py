@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_prosumer.ac.island import find_islands
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.points import Array, OperatingPoints
 from pypsa_prosumer.component.carriers import is_wind_or_solar
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.grid.island import find_islands
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.points import Array, OperatingPoints
 from pypsa_prosumer.stability.capacity import STANDBY
 from pypsa_prosumer.stability.contingencies import IslandOutages
 from pypsa_prosumer.stability.curves import Curve

@@ -10,15 +10,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer import plot
-from pypsa_prosumer.component.internals import restore_snapshot_name
+from pypsa_prosumer._pypsa.internals import restore_snapshot_name
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.logs import collected
 from pypsa_prosumer.plot.axes import literal, mark_synthetic
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.summary import PARTICIPATION
-from pypsa_prosumer.results.tables import from_csv, labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.pictures import new_axes, to_png
 from pypsa_prosumer.study.settings import Stability
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.summary import PARTICIPATION
+from pypsa_prosumer.study.stored.tables import from_csv, labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
 _BRANCHES = ("line", "trafo", "impedance")
@@ -81,7 +81,7 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: Sta
     """Solve snapshots with pandapower, and draw the PV curves of one."""
     import pandapower
 
-    from pypsa_prosumer.grid import to_pandapower
+    from pypsa_prosumer.ac import to_pandapower
     from pypsa_prosumer.stability import loadability, modal_analysis
 
     rows, files = [], {}

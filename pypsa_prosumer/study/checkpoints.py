@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.component.aggregators import aggregators
-from pypsa_prosumer.market.margin_results import forget
+from pypsa_prosumer.market.stored_margin import forget
 
 # Series that this package and PyPSA write without listing them among a component's attributes.
 _UNLISTED = ("units_on", "loss", "reserve_", "mu_")

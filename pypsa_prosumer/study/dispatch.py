@@ -10,28 +10,28 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.bilevel.outlook import has_a_future
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.as_built import beyond_pypsa
+from pypsa_prosumer.bilevel.lookahead import needs_lookahead
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.logs import collected
 from pypsa_prosumer.market.angles import add_angle_limit
-from pypsa_prosumer.market.fixed_history import memory
 from pypsa_prosumer.market.hook import MAY_REPEAT, extra_functionality, solve_problems
 from pypsa_prosumer.market.losses import add_losses
-from pypsa_prosumer.market.margin_results import kept_margin, store
 from pypsa_prosumer.market.reserve import add_spinning_reserve
-from pypsa_prosumer.market.rolling import optimize_with_rolling_horizon
-from pypsa_prosumer.market.windows import WindowError, ties
-from pypsa_prosumer.modelling.as_built import beyond_pypsa
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.tables import from_csv, to_csv, with_snapshots
+from pypsa_prosumer.market.stored_margin import kept_margin, store
+from pypsa_prosumer.rolling.fixed_history import memory
+from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
+from pypsa_prosumer.rolling.windows import WindowError, ties
 from pypsa_prosumer.study.checkpoints import Results, mark_solved
 from pypsa_prosumer.study.hooks import UserHook, parts_of, tie_between_snapshots
-from pypsa_prosumer.study.margin import Margin
+from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.outputs import balance_table, run_files
 from pypsa_prosumer.study.price_takers import define_shedding_limit
-from pypsa_prosumer.study.settings import Dispatch
+from pypsa_prosumer.study.settings import DispatchSettings
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.tables import from_csv, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
 NODAL_PRICE = "price:"
@@ -49,7 +49,7 @@ def snapshots_in(n: pypsa.Network, hours: float, least: int = 1) -> int:
     return max(round(hours / n.snapshot_weightings["stores"].mean()), least)
 
 
-def window(n: pypsa.Network, rules: Dispatch) -> tuple[int, int]:
+def window(n: pypsa.Network, rules: DispatchSettings) -> tuple[int, int]:
     """The horizon and the overlap, in snapshots."""
     if not rules.horizon:
         return len(n.snapshots), 0
@@ -57,7 +57,7 @@ def window(n: pypsa.Network, rules: Dispatch) -> tuple[int, int]:
     return horizon, min(snapshots_in(n, rules.overlap, least=0), horizon - 1)
 
 
-def lay_out_blocks(n: pypsa.Network, rules: Dispatch, see_all: bool = False) -> list[Block]:
+def lay_out_blocks(n: pypsa.Network, rules: DispatchSettings, see_all: bool = False) -> list[Block]:
     """Divide the snapshots so that the windows are those of one uninterrupted run."""
     total = len(n.snapshots)
     horizon, overlap = window(n, rules)
@@ -68,7 +68,7 @@ def lay_out_blocks(n: pypsa.Network, rules: Dispatch, see_all: bool = False) -> 
     length = step * snapshots_in(n, 24 * rules.block_days / step)
     starts = [0, *range(length, total - horizon, length)]
     # Sizes, trips and the month's peak reach beyond any window.
-    see_all = see_all or has_a_future(n) or aggregators(n).static["demand_charge"].any()
+    see_all = see_all or needs_lookahead(n) or aggregators(n).static["demand_charge"].any()
     before, after = (total, total) if see_all else (memory(n), overlap)
     return [
         Block(range(start, stop), range(max(start - before, 0), min(stop + after, total)))
@@ -76,7 +76,7 @@ def lay_out_blocks(n: pypsa.Network, rules: Dispatch, see_all: bool = False) -> 
     ]
 
 
-def check_inputs(n: pypsa.Network, rules: Dispatch) -> None:
+def check_inputs(n: pypsa.Network, rules: DispatchSettings) -> None:
     """Refuse now what only a late block would, or none because each sees just a part."""
     problems = [problem for problem in solve_problems(n) if problem.refused]  # The solve warns.
     if window(n, rules)[0] < len(n.snapshots):
@@ -95,7 +95,7 @@ def obstacle_to_windows(n: pypsa.Network) -> str:
     )
 
 
-def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: Dispatch) -> None:
+def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: DispatchSettings) -> None:
     """The study's hook."""
     extra_functionality(n, snapshots)
     define_shedding_limit(n)
@@ -117,9 +117,9 @@ def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: Dispatch) -> None
 class Market:
     """The rules, the user's own hook and the margin to keep. Called, it is the hook of a run."""
 
-    rules: Dispatch
+    rules: DispatchSettings
     hook: UserHook | None = None
-    margin: Margin | None = None
+    margin: MarginSettings | None = None
 
     def __call__(self, n: pypsa.Network, snapshots: pd.Index) -> None:
         """Add the rules, and then the user's constraints, which may refer to the aggregators."""
@@ -136,7 +136,7 @@ class Market:
         return gap | rules.solver_options
 
 
-def _model_options(n: pypsa.Network, rules: Dispatch) -> dict[str, Any]:
+def _model_options(n: pypsa.Network, rules: DispatchSettings) -> dict[str, Any]:
     options: dict[str, Any] = {"transmission_losses": True} if rules.losses == "pypsa" else {}
     return options | ({"multi_investment_periods": True} if n.has_periods else {})
 

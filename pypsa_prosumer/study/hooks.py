@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component import internals
+from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.study.fingerprints import Fingerprint
 

@@ -10,14 +10,14 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.files.settings import check_number
-from pypsa_prosumer.market.margin_target import MARGIN_PRICE, read_target
+from pypsa_prosumer.io.settings import check_number
+from pypsa_prosumer.rolling.margin.margin_target import MARGIN_PRICE, read_target
 from pypsa_prosumer.study.fingerprints import Fingerprint
 from pypsa_prosumer.study.settings import Stability
 
 
 @dataclass(frozen=True)
-class Margin:
+class MarginSettings:
     """The target, the price of falling short, and the options that define the margin."""
 
     mw: float | pd.Series
@@ -25,7 +25,7 @@ class Margin:
     stability: dict[str, Any]
 
     @classmethod
-    def read(cls, chosen: Mapping[str, Any], stability: Stability | None) -> Margin | None:
+    def read(cls, chosen: Mapping[str, Any], stability: Stability | None) -> MarginSettings | None:
         """Check the settings. With stability switched off, its defaults define the margin."""
         mw, price = chosen["min_margin_mw"], chosen["margin_price"]
         if mw is None:

@@ -10,13 +10,13 @@ from pypsa_prosumer import plot
 from pypsa_prosumer.component.aggregators import NAME, aggregators, stores
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.households.bills import bills
-from pypsa_prosumer.market.margin_results import KEY, kept_margin
+from pypsa_prosumer.market.stored_margin import KEY, kept_margin
 from pypsa_prosumer.plot.axes import literal
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.summary import BATTERIES, ROOFTOP, figure_days
-from pypsa_prosumer.results.tables import labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.checkpoints import to_netcdf
 from pypsa_prosumer.study.pictures import new_axes, to_png
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.summary import BATTERIES, ROOFTOP, figure_days
+from pypsa_prosumer.study.stored.tables import labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
 

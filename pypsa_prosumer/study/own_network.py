@@ -13,13 +13,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.internals import Hook, copy_without_model, has_model, model_snapshots
+from pypsa_prosumer._pypsa.as_built import beyond_pypsa
+from pypsa_prosumer._pypsa.internals import Hook, copy_without_model, has_model, model_snapshots
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.files import add_prosumers, check_read_options, input_files
+from pypsa_prosumer.io import add_prosumers, check_read_options, input_files
 from pypsa_prosumer.logs import quiet
-from pypsa_prosumer.modelling.as_built import beyond_pypsa
-from pypsa_prosumer.results.runs import OWN_NETWORK, Run
-from pypsa_prosumer.study.claim import TABLES, Claim
 from pypsa_prosumer.study.dispatch import (
     Market,
     check_inputs,
@@ -28,20 +26,17 @@ from pypsa_prosumer.study.dispatch import (
     window,
 )
 from pypsa_prosumer.study.fingerprints import HASHES, input_hashes, model_hash
-from pypsa_prosumer.study.given import (
-    adopt_solved,
-    check_solved,
-    solve_built,
-    unpack_built,
-)
 from pypsa_prosumer.study.hooks import UserHook, load_hook, pack
-from pypsa_prosumer.study.margin import Margin
+from pypsa_prosumer.study.margin import MarginSettings
+from pypsa_prosumer.study.output_folder import TABLES, OutputFolder
 from pypsa_prosumer.study.plan import Plan
+from pypsa_prosumer.study.prebuilt import adopt_solved, check_solved, solve_built, unpack_built
 from pypsa_prosumer.study.results import Study
 from pypsa_prosumer.study.runner import execute, read_stages
-from pypsa_prosumer.study.settings import Dispatch, resolve
+from pypsa_prosumer.study.settings import DispatchSettings, resolve
 from pypsa_prosumer.study.sources import Tables, name_tables, open_network, unsolved_copy
 from pypsa_prosumer.study.steps import Task
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 
 logger = logging.getLogger(__name__)
 
@@ -116,7 +111,7 @@ def run_network(
     given |= {"min_margin_mw": min_margin_mw, "margin_price": margin_price}
     chosen = resolve(settings, dict.fromkeys(given) | defaults, given)
     rules, assessment = read_stages(chosen)
-    margin = Margin.read(chosen, assessment)
+    margin = MarginSettings.read(chosen, assessment)
     options = check_read_options(chosen["read_options"])
     inputs = [Path(p) for p in (network, settings) if isinstance(p, str | PathLike)]
 
@@ -155,7 +150,7 @@ def run_network(
     }
     return execute(
         Plan(Path(out), job.networks.__getitem__, job.market, assessment, job.given),
-        Claim(Path(out), recorded, list(tables), inputs, redo_stability),
+        OutputFolder(Path(out), recorded, list(tables), inputs, redo_stability),
         comparison=False,
         workers=workers,
         scheduler=scheduler,
@@ -170,7 +165,7 @@ class _Job(NamedTuple):
     given: Callable[[Run], Task] | None = None
 
 
-def _solved(source: pypsa.Network, rules: Dispatch, idle: Mapping[str, Any]) -> _Job:
+def _solved(source: pypsa.Network, rules: DispatchSettings, idle: Mapping[str, Any]) -> _Job:
     if named := [name for name, value in idle.items() if value]:
         raise InputError(
             f"solve=False (--solved) keeps the network's dispatch, so {named[0]} would have no "
@@ -238,7 +233,7 @@ def _require_kept(extras: list[str], parts: set[str]) -> None:
 
 def _rules_for_model(
     n: pypsa.Network, extras: list[str] | None, market: Market, chosen: Mapping[str, Any]
-) -> Dispatch:
+) -> DispatchSettings:
     """Refuse the settings that need a new model, and return the rules that then hold."""
     rules = market.rules
     integers = len(n.model.integers) or len(n.model.binaries)

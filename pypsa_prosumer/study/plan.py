@@ -13,24 +13,19 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.internals import copy_without_model
 from pypsa_prosumer.component.aggregators import NAME
-from pypsa_prosumer.component.internals import copy_without_model
 from pypsa_prosumer.errors import InputError, SolveError
-from pypsa_prosumer.market.margin_results import kept_margin, store
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.runs import OWN_NETWORK, Run, comparison_runs
-from pypsa_prosumer.results.summary import figure_days
+from pypsa_prosumer.market.stored_margin import kept_margin, store
 from pypsa_prosumer.study import assess, dispatch
-from pypsa_prosumer.study.checkpoints import (
-    Results,
-    cut,
-    mark_solved,
-    to_netcdf,
-)
+from pypsa_prosumer.study.checkpoints import Results, cut, mark_solved, to_netcdf
 from pypsa_prosumer.study.fingerprints import HASHES, input_hashes
 from pypsa_prosumer.study.price_takers import take_prices
 from pypsa_prosumer.study.settings import Stability
 from pypsa_prosumer.study.steps import Step, Task
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run, comparison_runs
+from pypsa_prosumer.study.stored.summary import figure_days
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +78,7 @@ class Plan:
     def _compile(self) -> Task | None:
         """The warm-up of the steps that use the kernel, unless that is compiled already."""
         import_module("pypsa_prosumer.stability")  # loads numba, and the whole kernel
-        from pypsa_prosumer.grid.kernel.jit import cache_is_incomplete
+        from pypsa_prosumer.ac.kernel.jit import cache_is_incomplete
 
         return assess.compile_kernel if cache_is_incomplete() else None
 
@@ -165,7 +160,7 @@ class Plan:
         return [*steps, self._dispatched[run]]
 
     def _stability_steps(self, run: Run, settings: Stability) -> list[Step]:
-        from pypsa_prosumer.grid import ac_obstacle, ac_problems
+        from pypsa_prosumer.ac import ac_obstacle, ac_problems
 
         home, needs = self._out / run.name, [self._dispatched[run]]
         try:

@@ -3,8 +3,8 @@
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer.component.aggregators import NAME, aggregators, stores
-from pypsa_prosumer.modelling.axes import Axes, Term
 
 _SHEDDING = "load shedding of prosumers "
 

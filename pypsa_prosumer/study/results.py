@@ -11,11 +11,11 @@ import pypsa
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.households.bills import bills
-from pypsa_prosumer.report.caveats import caveats
-from pypsa_prosumer.report.page import render
-from pypsa_prosumer.results import folder as files
-from pypsa_prosumer.results.summary import summarise
-from pypsa_prosumer.results.tables import to_csv
+from pypsa_prosumer.study.report.caveats import caveats
+from pypsa_prosumer.study.report.page import render
+from pypsa_prosumer.study.stored import folder as files
+from pypsa_prosumer.study.stored.summary import summarise
+from pypsa_prosumer.study.stored.tables import to_csv
 
 
 class Study:

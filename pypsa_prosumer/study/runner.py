@@ -15,19 +15,19 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import InputError, SolveError
-from pypsa_prosumer.files.settings import read_toml
+from pypsa_prosumer.io.settings import read_toml
 from pypsa_prosumer.logs import quiet
-from pypsa_prosumer.nem14.assumptions import Overrides, load_assumptions
-from pypsa_prosumer.nem14.network import nem14
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.runs import OWN_NETWORK, SCENARIOS, Run, plan_runs
-from pypsa_prosumer.study.claim import Claim
+from pypsa_prosumer.networks._nem14.assumptions import Overrides, load_assumptions
+from pypsa_prosumer.networks._nem14.network import nem14
 from pypsa_prosumer.study.dispatch import Market
-from pypsa_prosumer.study.margin import Margin
+from pypsa_prosumer.study.margin import MarginSettings
+from pypsa_prosumer.study.output_folder import OutputFolder
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
-from pypsa_prosumer.study.settings import Dispatch, Stability, resolve, section
+from pypsa_prosumer.study.settings import DispatchSettings, Stability, resolve, section
 from pypsa_prosumer.study.steps import carry_out, describe
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, SCENARIOS, Run, plan_runs
 from pypsa_prosumer.study.workers import start_workers
 
 logger = logging.getLogger(__name__)
@@ -87,7 +87,7 @@ def run_study(
     stability : bool or mapping, optional
         False to dispatch only, or settings such as ``{"more_patterns": []}``.
     min_margin_mw : float or pandas.Series, optional
-        Dispatch so that every snapshot keeps this voltage stability margin, as `stability`
+        DispatchSettings so that every snapshot keeps this voltage stability margin, as `stability`
         defines it for its first pattern. See `optimize_with_rolling_horizon`.
     margin_price : float, optional
         The most that is paid for one MW of that margin for an hour.
@@ -150,7 +150,7 @@ def run_study(
         slack if chosen["import_slack_pu"] is None else chosen["import_slack_pu"],
     )
     rules, assessment = read_stages(chosen)
-    margin = Margin.read(chosen, assessment)
+    margin = MarginSettings.read(chosen, assessment)
 
     @cache
     def build(run: Run) -> pypsa.Network:
@@ -185,7 +185,7 @@ def run_study(
     inputs += [] if chosen["traces"] is None else [Path(chosen["traces"])]
     return execute(
         Plan(Path(out), build, Market(rules, margin=margin), assessment),
-        Claim(Path(out), recorded, runs, inputs, redo_stability, usual),
+        OutputFolder(Path(out), recorded, runs, inputs, redo_stability, usual),
         comparison=chosen["comparison"],
         workers=workers,
         scheduler=scheduler,
@@ -193,11 +193,11 @@ def run_study(
     )
 
 
-def read_stages(chosen: Mapping[str, Any]) -> tuple[Dispatch, Stability | None]:
+def read_stages(chosen: Mapping[str, Any]) -> tuple[DispatchSettings, Stability | None]:
     """Check the settings of the two stages."""
     stability = chosen["stability"]
     return (
-        section(Dispatch, chosen["dispatch"]),
+        section(DispatchSettings, chosen["dispatch"]),
         None if stability is False else section(Stability, {} if stability is True else stability),
     )
 
@@ -222,7 +222,7 @@ def _split_assumptions(assumed: Mapping[str, Any]) -> tuple[dict[str, Any], dict
 
 def execute(
     plan: Plan,
-    claim: Claim,
+    claim: OutputFolder,
     *,
     comparison: bool,
     workers: int | None,

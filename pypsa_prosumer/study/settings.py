@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import linopy
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.files.settings import (
+from pypsa_prosumer.io.settings import (
     as_list,
     check_choice,
     check_keys,
@@ -20,15 +20,15 @@ from pypsa_prosumer.files.settings import (
     check_type,
     read_toml,
 )
-from pypsa_prosumer.market.commitment import MODES
+from pypsa_prosumer.rolling.commitment import MODES
 
 LOSSES = ("demand", "flow", "pypsa", "none")
 
-_T = TypeVar("_T", "Dispatch", "Stability")
+_T = TypeVar("_T", "DispatchSettings", "Stability")
 
 
 @dataclass(frozen=True)
-class Dispatch:
+class DispatchSettings:
     """The market's rules. The defaults are the paper's, where it gives one."""
 
     horizon: float = 72

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pypsa
 
-from pypsa_prosumer.component.internals import copy_without_model
+from pypsa_prosumer._pypsa.internals import copy_without_model
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.logs import quiet
-from pypsa_prosumer.results.runs import OWN_NETWORK, Run, file_name
 from pypsa_prosumer.study.checkpoints import unsolve
 from pypsa_prosumer.study.steps import describe
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run, file_name
 
 _Path = str | PathLike[str]
 Tables = _Path | Iterable[_Path | None] | Mapping[str, _Path | None] | None

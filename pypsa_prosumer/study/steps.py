@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.processes import interrupts_deferred
-from pypsa_prosumer.results.folder import ERROR, write
+from pypsa_prosumer.study.stored.folder import ERROR, write
 from pypsa_prosumer.study.workers import Files, Workers
 
 Task = Callable[[], Files]

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.study.dispatch import market_rules
-from pypsa_prosumer.study.settings import Dispatch
+from pypsa_prosumer.study.settings import DispatchSettings
 
 SCENARIOS = ["BAU", "ZP", "LP", "MP", "HP"]
 WEEKS = {"January": "2010-01-10", "April": "2010-04-12", "July": "2010-07-05"}
@@ -112,7 +112,7 @@ def solve(case: Case, traces: Path) -> dict[str, Any]:
     margin = {"min_margin_mw": 1e3 * case.target_gw, "stability": stability}
     windows = pro.optimize_with_rolling_horizon(
         n,
-        extra_functionality=partial(market_rules, rules=Dispatch()),
+        extra_functionality=partial(market_rules, rules=DispatchSettings()),
         commitment="rounded",
         stop=n.snapshots[_HOURS],
         reuse_model=True,

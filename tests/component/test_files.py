@@ -13,7 +13,7 @@ import pytest
 from regional_networks import AGG, assert_close, assert_same_aggregators, series
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.component.internals import files
+from pypsa_prosumer._pypsa import files
 
 HERE = Path(__file__).parent
 

@@ -9,9 +9,8 @@ import pytest
 from small_networks import AGG, STORE, four_hours
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.component import internals
-from pypsa_prosumer.component.internals import points, registration
-from pypsa_prosumer.market.hook import Steps
+from pypsa_prosumer._pypsa import internals, points, registration
+from pypsa_prosumer.market.hook import SolveSteps
 
 # What the wrappers take by position or by name.
 PARAMETERS = {
@@ -67,12 +66,12 @@ def test_private_state_of_a_network():
 def test_registering_again_changes_nothing():
     before = [points.locate(point) for point in points.POINTS]
     registration.register()
-    registration.wrap_optimize(Steps())
+    registration.wrap_optimize(SolveSteps())
     assert all(points.locate(p) is found for p, found in zip(points.POINTS, before, strict=True))
 
 
 def test_every_place_that_is_used_is_listed():
-    source = "".join(path.read_text() for path in Path(internals.__file__).parents[2].rglob("*.py"))
+    source = "".join(path.read_text() for path in Path(pro.__file__).parent.rglob("*.py"))
     used = set(re.findall(r'(?:wrap|locate)\(\s*"([\w.]+:[\w.]+)"', source))
     assert len(used) > 15
     assert used <= set(points.POINTS)
@@ -85,7 +84,7 @@ def test_only_internals_reaches_into_a_network():
     found = {
         path.name: private.findall(path.read_text())
         for path in Path(pro.__file__).parent.rglob("*.py")
-        if path.parent.name != "internals"
+        if path.parent.name != "_pypsa"
     }
     assert {name: uses for name, uses in found.items() if uses} == {}
 

@@ -9,7 +9,7 @@ import pytest
 from small_networks import AGG, STORE, solve
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.component.internals import drop_model
+from pypsa_prosumer._pypsa.internals import drop_model
 
 SUN = [0, 1, 0.5, 0]
 

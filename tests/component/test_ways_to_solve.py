@@ -10,7 +10,7 @@ from regional_networks import AGG, HOOK, assert_close, regions, series, solved, 
 from small_networks import LOSSY, assert_same_inputs, four_hours, inputs_of, result
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.component.internals import solving
+from pypsa_prosumer._pypsa import solving
 
 NAMES_HOOK = "'west' is not in the model.*extra_functionality=pypsa_prosumer.extra_functionality"
 GAS = {"gas": {"Generator": {"p_nom": {"gas": 1}}}}

@@ -11,7 +11,7 @@ import pytest
 from random_markets import OLD
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.modelling.as_built import beyond_pypsa
+from pypsa_prosumer._pypsa.as_built import beyond_pypsa
 
 HOOK = pro.extra_functionality
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from pypsa_prosumer import InputError
-from pypsa_prosumer.nem14 import fetch
+from pypsa_prosumer.networks._nem14 import fetch
 
 TABLES = ["demand.csv", "rooftop_pv.csv", "utility_pv.csv", "wind.csv"]
 POLYGONS = ",".join(str(number / 100) for number in range(3, 44))

@@ -9,9 +9,9 @@ import pypsa
 import pytest
 
 from pypsa_prosumer import InputError
-from pypsa_prosumer.nem14.assumptions import data_folder
-from pypsa_prosumer.nem14.synthetic import synthetic_year
 from pypsa_prosumer.networks import load_assumptions, nem14
+from pypsa_prosumer.networks._nem14.assumptions import data_folder
+from pypsa_prosumer.networks._nem14.synthetic import synthetic_year
 
 
 @cache

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pypsa_prosumer.nem14.synthetic import synthetic_year
+from pypsa_prosumer.networks._nem14.synthetic import synthetic_year
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from pypsa_prosumer import InputError
-from pypsa_prosumer.nem14.traces import load_traces, trace_hashes
 from pypsa_prosumer.networks import load_assumptions, nem14
+from pypsa_prosumer.networks._nem14.traces import load_traces, trace_hashes
 
 ASSUMPTIONS = load_assumptions()
 REGIONS = ["NSW", "QLD", "SA", "VIC"]

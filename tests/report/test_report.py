@@ -10,15 +10,15 @@ import pypsa
 import pytest
 from report_page import charts_in
 
-from pypsa_prosumer.report import page as pages
-from pypsa_prosumer.report.caveats import caveats
-from pypsa_prosumer.report.contents import Contents
-from pypsa_prosumer.report.findings import findings
-from pypsa_prosumer.report.words import amount
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.runs import Run
-from pypsa_prosumer.results.summary import summarise
-from pypsa_prosumer.results.tables import to_csv, with_snapshots
+from pypsa_prosumer.study.report import page as pages
+from pypsa_prosumer.study.report.caveats import caveats
+from pypsa_prosumer.study.report.contents import Contents
+from pypsa_prosumer.study.report.findings import findings
+from pypsa_prosumer.study.report.words import amount
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.runs import Run
+from pypsa_prosumer.study.stored.summary import summarise
+from pypsa_prosumer.study.stored.tables import to_csv, with_snapshots
 
 pytestmark = pytest.mark.either_stack(half=1)
 

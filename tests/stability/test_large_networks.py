@@ -8,10 +8,10 @@ from grid_networks import convert, feeder, random_network
 from snem2000 import snem_net, snem_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.grid.from_pypsa import Reader
-from pypsa_prosumer.grid.island import find_islands
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.newton import newton_step
+from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.island import find_islands
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.newton import newton_step
 from pypsa_prosumer.stability.growth import Growth
 from pypsa_prosumer.stability.margins import IslandMargin, Margin
 from pypsa_prosumer.stability.options import Options

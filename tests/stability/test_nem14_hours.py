@@ -7,13 +7,13 @@ import pytest
 from grid_networks import feeder, runpp
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.grid.from_pypsa import Reader
-from pypsa_prosumer.grid.island import PowerFlow, find_islands
-from pypsa_prosumer.grid.kernel import arrays as a
-from pypsa_prosumer.grid.kernel.continuation import trace
-from pypsa_prosumer.grid.solution import no_path, restart, toggle
-from pypsa_prosumer.nem14.assumptions import load_assumptions
-from pypsa_prosumer.nem14.voltage_schedule import add_voltage_schedule
+from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.island import PowerFlow, find_islands
+from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.continuation import trace
+from pypsa_prosumer.ac.solution import no_path, restart, toggle
+from pypsa_prosumer.networks._nem14.assumptions import load_assumptions
+from pypsa_prosumer.networks._nem14.voltage_schedule import add_voltage_schedule
 from pypsa_prosumer.stability.contingencies import Contingencies
 from pypsa_prosumer.stability.growth import Growth
 

@@ -7,7 +7,7 @@ import pytest
 from grid_networks import feeder, random_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.grid.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import Reader
 from pypsa_prosumer.stability.shortfalls import Shortfalls
 
 pytestmark = pytest.mark.either_stack

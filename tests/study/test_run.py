@@ -16,11 +16,11 @@ import pypsa_prosumer as pro
 from pypsa_prosumer import cli
 from pypsa_prosumer.study import dispatch, open_study, plan, price_takers, results, run_network
 from pypsa_prosumer.study.fingerprints import input_hashes
-from pypsa_prosumer.study.settings import Dispatch
+from pypsa_prosumer.study.settings import DispatchSettings
 
 pytestmark = pytest.mark.either_stack(half=0)
 
-PLAIN = dispatch.Market(Dispatch(reserve_share=0, losses="none"))
+PLAIN = dispatch.Market(DispatchSettings(reserve_share=0, losses="none"))
 QUICK = {"workers": 1, "progress": False}
 
 

@@ -8,10 +8,10 @@ import pypsa
 import pytest
 
 from pypsa_prosumer import cli, study
-from pypsa_prosumer.results.runs import plan_runs
-from pypsa_prosumer.results.summary import figure_days
 from pypsa_prosumer.study.dispatch import lay_out_blocks, window
-from pypsa_prosumer.study.settings import Dispatch, resolve
+from pypsa_prosumer.study.settings import DispatchSettings, resolve
+from pypsa_prosumer.study.stored.runs import plan_runs
+from pypsa_prosumer.study.stored.summary import figure_days
 
 
 def test_runs_that_could_not_differ_are_made_once():
@@ -45,8 +45,8 @@ def test_arguments_win_over_the_file_whose_paths_count_from_itself(tmp_path):
 def test_a_year_is_cut_into_blocks_of_whole_windows():
     n = pypsa.Network(snapshots=range(2 * 8760))
     n.snapshot_weightings *= 0.5
-    assert window(n, Dispatch()) == (144, 96)
-    blocks = lay_out_blocks(n, Dispatch())
+    assert window(n, DispatchSettings()) == (144, 96)
+    blocks = lay_out_blocks(n, DispatchSettings())
     assert [len(block.kept) / 48 for block in blocks] == [28] * 12 + [29]
     assert [block.kept.start for block in blocks[1:]] == [block.kept.stop for block in blocks[:-1]]
     assert blocks[1].seen == range(28 * 48 - 1, 58 * 48)

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from two_towns import files_in
 
 from pypsa_prosumer import InputError, SolveError
-from pypsa_prosumer.results import folder
-from pypsa_prosumer.results.runs import Run
-from pypsa_prosumer.results.tables import from_csv, to_csv
 from pypsa_prosumer.study import open_study
 from pypsa_prosumer.study.assess import sample_hours
-from pypsa_prosumer.study.claim import Claim
+from pypsa_prosumer.study.output_folder import OutputFolder
 from pypsa_prosumer.study.steps import Step, carry_out
+from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.runs import Run
+from pypsa_prosumer.study.stored.tables import from_csv, to_csv
 from pypsa_prosumer.study.workers import Workers, start_workers
 
 SETTINGS = {"synthetic": False, "days": 1, "stability": None}
@@ -68,7 +68,7 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def claim(out, inputs=(), redo=False, runs=("BAU",), **changes):
-    return Claim(out, SETTINGS | changes, [Run(s) for s in runs], list(inputs), redo)
+    return OutputFolder(out, SETTINGS | changes, [Run(s) for s in runs], list(inputs), redo)
 
 
 def test_settings_bind_only_once_there_are_results(tmp_path):

@@ -12,15 +12,15 @@ from two_towns import files_in
 from weak_town import weak_town
 
 from pypsa_prosumer import SolveError
-from pypsa_prosumer.grid.kernel import jit
-from pypsa_prosumer.results.runs import OWN_NETWORK, Run
+from pypsa_prosumer.ac.kernel import jit
 from pypsa_prosumer.stability import screening
 from pypsa_prosumer.study.assess import compile_kernel
 from pypsa_prosumer.study.dispatch import Market
-from pypsa_prosumer.study.margin import Margin
+from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.plan import Plan
-from pypsa_prosumer.study.settings import Dispatch, Stability
+from pypsa_prosumer.study.settings import DispatchSettings, Stability
 from pypsa_prosumer.study.steps import Step, carry_out
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 from pypsa_prosumer.study.workers import Workers
 
 pytestmark = pytest.mark.either_stack
@@ -83,14 +83,14 @@ def test_a_single_process_does_not_warm_up(tmp_path):
     ("incomplete", "margin", "labels"),
     [
         (True, None, ["stability 1/1"]),
-        (True, Margin(100, 1000, {}), ["dispatch", "stability 1/1"]),
-        (False, Margin(100, 1000, {}), []),
+        (True, MarginSettings(100, 1000, {}), ["dispatch", "stability 1/1"]),
+        (False, MarginSettings(100, 1000, {}), []),
     ],
 )
 def test_the_steps_that_would_compile_wait(tmp_path, monkeypatch, incomplete, margin, labels):
     monkeypatch.setattr(jit, "cache_is_incomplete", lambda: incomplete)
     n = weak_town()
-    plan = Plan(tmp_path, lambda _: n, Market(Dispatch(), margin=margin), Stability())
+    plan = Plan(tmp_path, lambda _: n, Market(DispatchSettings(), margin=margin), Stability())
     planned = plan.steps([Run(OWN_NETWORK)], False)
     assert [step.label for step in planned if step.warm_up is compile_kernel] == labels
 

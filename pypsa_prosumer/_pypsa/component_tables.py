@@ -1,0 +1,207 @@
+"""Enter the components in PyPSA's tables, and give them to networks and collections."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer._pypsa.points import by_keyword, locate, wrap
+from pypsa_prosumer.component.aggregators import (
+    LIST_NAME,
+    NAME,
+    STORE,
+    TYPES,
+    ComponentType,
+    aggregators,
+    read_attributes,
+    stores,
+)
+from pypsa_prosumer.component.checks import read_flags
+from pypsa_prosumer.errors import InputError
+
+_NAMES = {kind.name for kind in TYPES}
+# To PyPSA a missing value means the default, which for these would hide a gap in the data.
+_NEVER_MISSING = {NAME: "demand", STORE: "outflow"}
+
+
+def install() -> None:
+    """Register the components."""
+    for kind in TYPES:
+        _add_type(kind)
+        _add_properties(kind.list_name)
+    _extend_set("all_components", _NAMES)
+    _extend_set("controllable_one_port_components", {kind.name for kind in TYPES if kind.category})
+    _add_on_first_use()
+    wrap("networks:Network.__getstate__", _state_without_empty_tables)
+    wrap("networks:Network.copy", _copy)
+    wrap("networks:Network.equals", _equals)
+    wrap("networks:Network._import_components_from_df", _add_static)
+    wrap("networks:Network.slice_network", _slice)
+    wrap("collection:_get_method_patterns", _collection_patterns)
+    wrap("consistency:check_static_power_attributes", _check_sizes)
+    wrap("clustering.spatial:aggregateoneport", _aggregate)
+    wrap("clustering.spatial:SpatialClusteringMixin.get_clustering_from_busmap", _cluster)
+
+
+def _add_type(kind: ComponentType) -> None:
+    row = {"list_name": kind.list_name, "description": kind.description, "category": kind.category}
+    locate("components.types:add_component_type")(
+        kind.name, *row.values(), read_attributes(kind.name)
+    )
+    locate("components.types:component_types_df").loc[kind.name] = row
+    locate("components.legacy:_CLASS_MAPPING")[kind.name] = kind.cls
+    locate("deprecations:COMPONENT_ALIAS_DICT")[kind.name] = kind.list_name
+    # PyPSA looks these names up by component; like a load, these have no size that it chooses.
+    names = locate("components.components:Components._operational_attrs").fget
+    kind.cls._operational_attrs = names(SimpleNamespace(name="Load"))  # type: ignore
+
+
+def _extend_set(name: str, more: set[str]) -> None:
+    native = locate(f"networks:Network.{name}")
+    setattr(pypsa.Network, name, property(lambda n: native.fget(n) | more, doc=native.__doc__))
+
+
+def _add_properties(list_name: str) -> None:
+    def get_static(n: pypsa.Network) -> Any:
+        c = n.components[list_name]
+        return c if pypsa.options.api.new_components_api else c.static
+
+    def set_static(n: pypsa.Network, value: pd.DataFrame) -> None:
+        if pypsa.options.api.new_components_api:
+            raise AttributeError(f"Assign to n.{list_name}.static, not to n.{list_name}.")
+        n.components[list_name].static = value
+
+    def get_dynamic(n: pypsa.Network) -> Any:
+        return n.components[list_name].dynamic
+
+    def set_dynamic(n: pypsa.Network, value: Any) -> None:
+        n.components[list_name].dynamic = value
+
+    words = list_name.replace("_", " ")
+    static = property(get_static, set_static, doc=f"Static data of the {words}.")
+    dynamic = property(get_dynamic, set_dynamic, doc=f"Series of the {words}.")
+    setattr(pypsa.Network, list_name, static)
+    setattr(pypsa.Network, f"{list_name}_t", dynamic)
+
+
+def _add_on_first_use() -> None:
+    """Give the components to networks that were made or pickled without them."""
+    native = locate("networks:Network.components")
+
+    def components(n: pypsa.Network) -> Any:
+        store = native.fget(n)
+        if not dict.__contains__(store, TYPES[-1].list_name):
+            for kind in TYPES:
+                store[kind.list_name] = _completed(n, kind, dict.get(store, kind.list_name))
+        return store
+
+    pypsa.Network.components = property(components, doc=native.__doc__)  # type: ignore
+
+
+def _completed(n: pypsa.Network, kind: ComponentType, old: Any) -> Any:
+    """Return a new component, with what `old` holds: a pickle may lack later attributes."""
+    c = locate("components.legacy:Component")(name=kind.name, n=n)
+    if n.has_scenarios:
+        c.static = pd.concat(dict.fromkeys(n.scenarios, c.static), names=["scenario"])
+    for attr in c.dynamic:
+        c.dynamic[attr] = pd.DataFrame(index=n.snapshots, columns=c.static.index, dtype=float)
+    if old is None:
+        return c
+    added = c.static.columns.difference(old.static.columns, sort=False)
+    if not added.empty:
+        old.static = old.static.assign(**c.defaults.loc[added, "default"])
+        old.dynamic.update({k: v for k, v in c.dynamic.items() if k not in old.dynamic})
+        object.__setattr__(old, "ctype", c.ctype)
+    return old
+
+
+def _state_without_empty_tables(native: Callable[..., Any], n: pypsa.Network) -> dict[str, Any]:
+    """Let a pickled network without aggregators open where the package is not installed."""
+    store = n.components
+    state = dict(native(n))
+    if empty := [kind.list_name for kind in TYPES if store[kind.list_name].static.empty]:
+        state["_components"] = type(store)({k: c for k, c in store.items() if k not in empty})
+    return state
+
+
+def _copy(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> pypsa.Network:
+    """Complete a copy at once. A method may go on to change its axes, and then its tables."""
+    copy = native(n, *a, **k)
+    aggregators(copy)
+    return copy
+
+
+def _equals(native: Callable[..., Any], n: pypsa.Network, other: Any, *a: Any, **k: Any) -> bool:
+    for network in (n, other):
+        if isinstance(network, pypsa.Network):
+            aggregators(network)  # PyPSA compares the stores directly, so complete them first
+    return native(n, other, *a, **k)
+
+
+def _add_static(
+    native: Callable[..., Any], n: pypsa.Network, df: pd.DataFrame, cls_name: str, *a: Any, **k: Any
+) -> None:
+    """Keep what PyPSA would turn into another value: a missing demand, and "False" as text."""
+    if cls_name not in _NAMES:
+        native(n, df, cls_name, *a, **k)
+        return
+    c, attr = n.components[cls_name], _NEVER_MISSING[cls_name]
+    df, before = read_flags(cls_name, df, c.defaults), c.static.index
+    native(n, df, cls_name, *a, **k)
+    if attr in df and df[attr].isna().any():
+        names = df.index[df[attr].isna()]
+        names = names if isinstance(names, pd.MultiIndex) else names.astype(str)
+        overwrite = a[0] if a else k.get("overwrite")
+        c.static.loc[names if overwrite else names.difference(before), attr] = float("nan")
+
+
+def _collection_patterns(native: Callable[[], dict[str, str]]) -> dict[str, str]:
+    """Let a `NetworkCollection` do for these components whatever it does for loads."""
+    lists = "|".join(kind.list_name for kind in TYPES)
+    names = "|".join(kind.name for kind in TYPES)
+    return {
+        kind: pattern.replace("|loads|", f"|loads|{lists}|").replace("|Load|", f"|Load|{names}|")
+        for kind, pattern in native().items()
+    }
+
+
+def _check_sizes(native: Callable[..., Any], n: pypsa.Network, c: Any, *a: Any, **k: Any) -> None:
+    """PyPSA takes whatever has a `p_nom` to have a `p_nom_max` too."""
+    if c.name != STORE:
+        native(n, c, *a, **k)
+
+
+def _slice(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> pypsa.Network:
+    """Leave out the stores of the aggregators that a slice leaves out."""
+    part = native(n, *a, **k)
+    static = stores(part).static
+    if (gone := ~static["aggregator"].isin(aggregators(part).names)).any():
+        part.remove(STORE, static.index[gone])
+    return part
+
+
+def _cluster(native: Callable[..., Any], clusterer: Any, *a: Any, **k: Any) -> Any:
+    """Take the stores along with their aggregators. PyPSA keeps only what has a bus."""
+    clustering, c = native(clusterer, *a, **k), stores(clusterer._n)
+    kept = c.static[c.static["aggregator"].isin(aggregators(clustering.n).names)]
+    if not kept.empty:
+        clustering.n.add(STORE, kept.index, **kept)
+        for attr, table in (
+            c.dynamic.items() if by_keyword(native, a, k).get("with_time", True) else ()
+        ):
+            stores(clustering.n).dynamic[attr] = table.loc[:, table.columns.isin(kept.index)].copy()
+    return clustering
+
+
+def _aggregate(
+    native: Callable[..., Any], n: pypsa.Network, busmap: Any, component: str, *a: Any, **k: Any
+) -> Any:
+    if component in (NAME, LIST_NAME) and not aggregators(n).static.empty:
+        raise InputError(
+            f"{NAME}s cannot be merged into one: behind a common meter the surplus of one would "
+            "cover the demand of another, which changes their import. Leave them out of "
+            "aggregate_one_ports, and each moves to its clustered bus as it is."
+        )
+    return native(n, busmap, component, *a, **k)

@@ -1,0 +1,115 @@
+"""Read the dispatch of some snapshots of a PyPSA network, whether solved or set."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_prosumer.ac.branches import attached
+from pypsa_prosumer.ac.findings import Findings
+from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
+
+# A table of injections (component, name, node, role, active), and arrays of snapshots by
+# injections with the names of `OperatingPoints`.
+Part = tuple[pd.DataFrame, dict[str, Array]]
+ZERO = 1e-6
+_ONE_PORTS = ("Generator", "Load", AGGREGATOR, "StorageUnit", "Store")
+
+
+class NetworkResults:
+    """Reads the results of `optimize` or `pf` where there are any, and set-points elsewhere.
+
+    Without `needs_dispatch`, nothing is refused that solving the network would mend.
+    """
+
+    def __init__(
+        self, n: pypsa.Network, rows: Array, buses: pd.Index, period: Any, needs_dispatch: bool
+    ) -> None:
+        self.n, self.rows, self.buses, self.period = n, rows, buses, period
+        self.needs_dispatch, self.found = needs_dispatch, Findings()
+        results = [n.c[c].dynamic["p"].iloc[rows] for c in _ONE_PORTS]
+        self.solved = np.any([np.nan_to_num(r.to_numpy(float)).any(axis=1) for r in results], 0)
+        # A power flow that diverged leaves its last iterate in the slack's output.
+        voltage = n.c.buses.dynamic["v_mag_pu"].iloc[rows].to_numpy(float)
+        self.diverged = (np.abs(voltage - 1) > 1).any(axis=1)
+
+    def series(self, component: str, attr: str, names: pd.Index) -> Array:
+        """Return a series where there is one, else the static value, else NaN."""
+        c = self.n.c[component]
+        values = np.full((len(self.rows), len(names)), np.nan)
+        if attr in c.static:
+            column = c.static[attr].loc[names]
+            numbers = pd.to_numeric(column, errors="coerce")
+            if numbers.dtype != column.dtype:
+                bad = numbers.isna() & column.notna() & (column != "")
+                self.found.flag(
+                    component, attr, bad, f"has a {attr} that is no number", "Give one."
+                )
+            values[:] = numbers.to_numpy(float)
+        if attr in c.dynamic and len(c.dynamic[attr].columns):
+            varying = names.isin(c.dynamic[attr].columns)
+            values[:, varying] = c.dynamic[attr].iloc[self.rows][names[varying]].to_numpy(float)
+        return values
+
+    def result(self, component: str, attr: str, names: pd.Index, otherwise: Array) -> Array:
+        """Return a result where there is one."""
+        result = self.series(component, attr, names)
+        return np.where(self.solved[:, None] & ~np.isnan(result), result, otherwise)
+
+    def attached(self, component: str, port: str = "bus") -> pd.DataFrame:
+        """Return the assets at AC buses."""
+        return attached(self.n, component, port, self.buses, self.period, self.found)
+
+    def check(
+        self,
+        component: str,
+        attr: str,
+        names: pd.Index,
+        bad: Array,
+        fault: str,
+        remedy: str,
+        *,
+        refused: bool = True,
+    ) -> None:
+        """Note the first snapshot at which `bad` holds. It takes the place of {} in `fault`."""
+        if bad.any():
+            t = bad.any(axis=1).argmax()
+            fault = fault.format(f"in snapshot {self.n.snapshots[self.rows[t]]}")
+            self.found.flag(
+                component, attr, pd.Series(bad[t], names), fault, remedy, refused=refused
+            )
+
+    def compare_with_set_point(
+        self, component: str, table: pd.DataFrame, p: Array, p_set: Array
+    ) -> None:
+        """Tell of results that are older than `p_set`. Old files have 0 where none is set."""
+        is_load = component == "Load"
+        given = ~np.isnan(p_set) & (is_load | (p_set != 0))
+        # Wide enough for a file written with float32.
+        changed = given & ~np.isclose(p, p_set, 1e-4, ZERO, equal_nan=True)
+        self.check(
+            component,
+            "p_set",
+            table.index,
+            changed & table["active"].to_numpy(),
+            "has results for another p_set {}" + ", and these are used" * (not is_load),
+            "Run n.optimize or n.pf again.",
+            refused=is_load and self.needs_dispatch,
+        )
+
+    def part(self, component: str, table: pd.DataFrame, role: Any, p: Array, q: Array) -> Part:
+        """Return the injections of the assets in `table`. What is not set is 0."""
+        active = table["active"].to_numpy()
+        if "sign" in table and component not in ("Link", "Process"):
+            bad = table["active"] & table["sign"].isna()
+            self.found.flag(component, "sign", bad, "has no sign", "Give 1 or -1.")
+        p, q = np.where(active, p, 0.0), np.where(active, q, 0.0)
+        infinite = np.isinf(p) | np.isinf(q)
+        self.check(
+            component, "p_set", table.index, infinite, "has infinite power {}", "Correct it."
+        )
+        listed = table[["node", "active"]].assign(component=component, name=table.index, role=role)
+        p, q = (np.where(np.isfinite(values), values, 0.0) + 0.0 for values in (p, q))
+        return listed, {"p": p, "q": q}

@@ -1,0 +1,190 @@
+"""Which of a file's series is meant: by the names that are given, then by its meaning."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.io.labels import Names, key, quoted, suggestion
+from pypsa_prosumer.io.numbers import MISSING
+from pypsa_prosumer.io.trace import Trace
+from pypsa_prosumer.io.units import unit_of
+
+# The meanings that can stand for an attribute, the closest first.
+WANTED = {
+    **dict.fromkeys(("demand", "p_set"), ("demand",)),
+    **dict.fromkeys(("pv_p_max_pu", "rooftop_pv", "utility_pv"), ("pv",)),
+    "import_tariff": ("import price", "price"),
+    "export_tariff": ("export price", "price"),
+}
+_REGION = re.compile(r"(?<![a-z])(nsw|qld|vic|sa|tas)(?![a-z])")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One series, which may be in parts: in several files, or with several lengths of period."""
+
+    traces: tuple[Trace, ...]
+    default_unit: str | None = None
+    only_a_name: bool = False  # What looks like a unit in its header is none.
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Its keys, and then its column's name."""
+        return (*self.traces[0].keys, self.traces[0].name)
+
+    @property
+    def meaning(self) -> str | None:
+        """What it holds, if that is known."""
+        return self.traces[0].meaning
+
+    def unit(self, trace: Trace | None = None) -> str | None:
+        """Return the unit of a part, by default of the first."""
+        trace = trace or self.traces[0]
+        stated, option = None if self.only_a_name else trace.unit, trace.table.options.unit
+        return stated if stated and unit_of(stated) else option or stated or self.default_unit
+
+    def locate(self, value: int) -> tuple[Trace, int]:
+        """Return the part that holds a value, counted through all parts, and its place there."""
+        ends = np.cumsum([len(trace.rows) * trace.width for trace in self.traces])
+        part = int(np.searchsorted(ends, value, "right"))
+        return self.traces[part], int(value - np.r_[0, ends][part])
+
+    def place(self, value: int, with_column: bool = False) -> str:
+        """Return where a value stands, as a message names it."""
+        trace, place = self.locate(value)
+        return trace.place(place, with_column)
+
+    def error(self, value: int, fault: str, with_column: bool = False) -> InputError:
+        """Return an error that starts with the place of a value."""
+        return InputError(f"{self.place(value, with_column)}: {fault}")
+
+
+class Catalogue:
+    """The series of a file, or of a set of files, which a message calls `name`."""
+
+    def __init__(self, name: str, traces: Iterable[Trace]) -> None:
+        parts: dict[tuple, list[Trace]] = defaultdict(list)
+        namesakes: dict[tuple, list[int]] = defaultdict(list)
+        for trace in traces:
+            labels = tuple(map(key, (*trace.keys, trace.name)))
+            columns = namesakes[trace.table, labels]
+            columns += [trace.column] * (trace.column not in columns)
+            parts[labels, columns.index(trace.column)].append(trace)
+        self.name, self.sources = name, [Source(tuple(found)) for found in parts.values()]
+        self._owners: dict[str, list[int]] = defaultdict(list)
+        for place, source in enumerate(self.sources):
+            for label in source.labels:
+                self._owners[label].append(place)
+        self._names = Names(self._owners, units=True)
+
+    def error(self, fault: str) -> InputError:
+        """Return an error about the whole file or set."""
+        return InputError(f"{self.name}: {fault}")
+
+    def _named(self, name: str) -> set[int]:
+        labels = (self._names.names[place] for place in self._names.find(name))
+        return {place for label in labels for place in self._owners[label]}
+
+    def choose(self, wanted: str | None, attribute: str, own: Sequence[str] = ()) -> list[Source]:
+        """Return the series that add up to what stands after a file's #, such as NMI1#E1+E2.
+
+        What that leaves open is settled by the names in `own`, and then by the attribute.
+        """
+        if not wanted or self._named(wanted):
+            return [self._one([wanted] if wanted else [], attribute, own)]
+        *shared, last = (name.strip() for name in wanted.split("#"))
+        terms = [last] if self._named(last) else [term.strip() for term in last.split("+")]
+        return [self._one([*shared, term], attribute, own) for term in terms]
+
+    def find_own(self, name: str, attribute: str) -> Source | None:
+        """Return the series that is named after a component, if there is one."""
+        return self._one([], attribute, [name]) if self._named(name) else None
+
+    def _one(self, names: list[str], attribute: str, own: Sequence[str]) -> Source:
+        places: set[int] | None = None
+        for name in names:
+            found = self._named(name) if places is None else places & self._named(name)
+            if not found:
+                raise self._absent(name, places)
+            places = found
+        mine = None
+        if places is None or len(places) > 1:
+            for name in own:
+                if found := self._named(name) if places is None else places & self._named(name):
+                    places, mine = found, name
+                    break
+        sources = self.sources if places is None else [self.sources[p] for p in sorted(places)]
+        asked = [name for name in (*names, mine) if name]
+        source = self._by_meaning(sources, attribute, asked)
+        if mine is None and not any(self._is(name, source.labels[0]) for name in names):
+            self._check_region(source, own)
+        if mine and key(mine) == key(source.labels[-1]) and not source.traces[0].layout.published:
+            return replace(source, only_a_name=True)
+        return source
+
+    def _is(self, name: str, label: str) -> bool:
+        return label in (self._names.names[place] for place in self._names.find(name))
+
+    def _absent(self, name: str, places: set[int] | None) -> InputError:
+        sources = self.sources if places is None else [self.sources[p] for p in sorted(places)]
+        # Regions and meters come before the columns.
+        labels = [s.labels[0] for s in sources] + [label for s in sources for label in s.labels]
+        kind = "region or column" if sources[0].traces[0].keys else "column"
+        remedy = suggestion(name, dict.fromkeys(labels))
+        return self.error(f"there is no {kind} {quoted(name)}. Add or rename one. {remedy}")
+
+    def _by_meaning(self, sources: list[Source], attribute: str, asked: list[str]) -> Source:
+        wanted = WANTED.get(attribute, ())
+        named = [s for s in sources if any(self._is(name, s.labels[-1]) for name in asked)]
+        if len({s.labels[:-1] for s in named}) == 1 and len(named) > 1:
+            both = " and ".join(quoted(s.labels[-1]) for s in named[:2])
+            raise self.error(f"{both} both stand for {asked[-1]!r}. Delete or rename one.")
+        found = named or next(
+            filter(None, ([s for s in sources if s.meaning == meaning] for meaning in wanted)), []
+        )
+        if not named:
+            found = [s for s in sources if key(s.labels[-1]) == key(attribute)] or found
+        if len({s.labels[:-1][:1] for s in found}) == 1:
+            best = min(s.traces[0].rank for s in found)
+            found = [s for s in found if s.traces[0].rank == best]
+        if len(found) == 1:
+            return found[0]
+        left = found or [s for s in sources if _holds_numbers(s)] or sources
+        first = left[0].traces[0]
+        if len(left) == 1 and not (wanted and first.meaning and first.layout.published):
+            if wanted and first.meaning and first.meaning.split()[-1] != wanted[-1]:
+                first.table.warn(f"its only series, {quoted(first.name)}, is read as {attribute}.")
+            return left[0]
+        differ = [len({s.labels[at:][:1] for s in left}) > 1 for at in range(len(left[0].labels))]
+        labels = [
+            "#".join(label for label, tells in zip(s.labels, differ, strict=False) if tells)
+            or s.labels[-1]
+            for s in left[:12]
+        ]
+        listed = ", ".join(map(quoted, labels)) + " and others" * (len(left) > 12)
+        fault = "several series could be" if found else "no series says that it is"
+        example = "#".join([self.name.replace("\\", "/").rpartition("/")[2], *asked, labels[0]])
+        raise self.error(f"{fault} {attribute}. Choose from {listed}, as in {example}.")
+
+    def _check_region(self, source: Source, own: Sequence[str]) -> None:
+        region = _REGION.fullmatch(key(source.labels[0]))
+        others = [match[1] for name in own[::-1] if (match := _REGION.search(name.lower()))]
+        if region and others and region[1] != others[0]:
+            raise self.error(
+                f"it holds {quoted(source.labels[0])}, but the aggregator is in "
+                f"{others[0].upper()}. Give that region's file, or confirm this one by ending its "
+                f"name with #{source.labels[0]}."
+            )
+
+
+def _holds_numbers(source: Source) -> bool:
+    trace = source.traces[0]
+    cells = trace.table.packed(trace.column, trace.rows[:: len(trace.rows) // 20 + 1])
+    texts = [cells[row].lower() for row in range(len(cells))]
+    if set(texts) <= MISSING:
+        return False
+    return any(re.match(r"['=\"$€£+−\s-]*[.,]?\d|inf$", text) for text in texts)

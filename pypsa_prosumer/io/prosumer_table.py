@@ -1,0 +1,160 @@
+"""The table of prosumers: its columns, and the files of series that belong to it."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pypsa_prosumer.io.attributes import AGGREGATORS, STORES, Kind
+from pypsa_prosumer.io.cells import SUFFIXES, read_cells, sheet_names
+from pypsa_prosumer.io.labels import key, suggestion
+from pypsa_prosumer.io.options import options_for, refuse_unused
+from pypsa_prosumer.io.sources import find_files, split_reference
+from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.units import split_unit
+
+_STORES = ("stores", "prosumerstores")
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A file of series, and perhaps a sheet and a column in it."""
+
+    path: Path
+    column: str | None = None
+    sheet: str | None = None
+
+
+class ProsumerTable:
+    """A table with a row for each aggregator, or for each store.
+
+    `columns` gives each known column's position. `stores` is the table of stores that goes with it.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        read_options: Mapping[str, Any],
+        kind: Kind = AGGREGATORS,
+        sheet: str | None = None,
+    ) -> None:
+        self.path, self.read_options, self.kind = path, read_options, kind
+        self._attributes = {key(name): name for name in kind.attributes.index}
+        options = options_for(path, read_options)
+        options = replace(options, sheet=sheet) if sheet else options
+        self._in_a_sheet = bool(sheet)
+        self._sheets = [] if sheet else sheet_names(path)
+        others = [name for name in self._sheets if key(name) in (*self._attributes, *_STORES)]
+        cells = read_cells(path, options, kind.sheet, others)
+
+        known = [len(set(map(kind.column, row)) - {None}) for row in cells.head[:50]]
+        widest = max(range(len(known)), key=lambda row: len(cells.head[row]))
+        self.table = Table.below(cells, known.index(max(known)) if any(known) else widest, options)
+        self.columns = self._find_columns()
+        self.stores = self._find_stores() if kind is AGGREGATORS else None
+        if kind is AGGREGATORS:
+            refuse_unused(read_options, [*self._paths, *self.files])
+
+    def _find_stores(self) -> "ProsumerTable | None":
+        stem = self.path.stem
+        stems = [f"{stem}-{name}" for name in _STORES]
+        stems += ["prosumer_stores"] * (stem == "prosumer_aggregators")  # as PyPSA exports them
+        places: list[tuple[Path, str | None]] = [
+            (path, None)
+            for path in sorted(self.path.parent.iterdir())
+            if key(path.stem) in map(key, stems) and path.suffix.lower() in SUFFIXES
+        ]
+        places += [(self.path, name) for name in self._sheets if key(name) in _STORES]
+        # In a workbook that PyPSA wrote, the sheet "stores" holds its own Stores.
+        if "buses" in self._sheets:
+            places = [(path, sheet) for path, sheet in places if sheet != "stores"]
+        if len(places) > 1:
+            both = " and ".join(sheet or path.name for path, sheet in places[:2])
+            raise self.table.error(f"{both} are two tables of stores. Join them.")
+        return next((ProsumerTable(p, self.read_options, STORES, s) for p, s in places), None)
+
+    def _find_columns(self) -> dict[str, int]:
+        table = self.table
+        columns: dict[str, int] = {}
+        has_name = "name" in map(self.kind.column, table.headers)
+        for column, header in enumerate(table.headers):
+            name = self.kind.column(header)
+            if not header and column == 0 and not has_name and any(table.column(0)):
+                name = "name"  # as pandas writes an index without a name
+            elif header.startswith("#") or key(header) in _NOTES or table.is_filler(column):
+                continue
+            if name is None:
+                hint = suggestion(split_unit(header)[0], self.kind.units)
+                raise table.error(
+                    f"this is no input of {self.kind.component}. {hint} To keep a column as a "
+                    "note, start its header with #.",
+                    column=column,
+                )
+            if name in columns:
+                raise table.error(f"{name} has a column already. Delete one.", column=column)
+            columns[name] = column
+        if not set(self.kind.needs) & columns.keys():
+            instead = ", or a column 'load' with 'share'" * ("load" in self.kind.needs)
+            raise table.error(f"there is no column {self.kind.needs[0]!r}. Add it{instead}.")
+        return columns
+
+    @cached_property
+    def references(self) -> dict[str, dict[int, Reference]]:
+        """The files that cells name, by attribute and row."""
+        found: dict[str, dict[int, Reference]] = {}
+        for attr, column in self.columns.items():
+            if attr not in self.kind.varying:
+                continue
+            for row, cell in enumerate(self.table.column(column)):
+                if match := split_reference(cell):
+                    path = self.path.parent / match[0].replace("\\", "/")
+                    if not any(file.is_file() for file in find_files(path)[0]):
+                        fault = f"there is no file {path}. Give a path from the table's folder."
+                        raise self.table.error(fault, row, column)
+                    found.setdefault(attr, {})[row] = Reference(path, match[1])
+        return found
+
+    @cached_property
+    def companions(self) -> dict[str, Reference]:
+        """By attribute, the files named as in PyPSA's CSV folders and the sheets named likewise."""
+        prefix, varying = self.path.stem.casefold() + "-", self.kind.varying
+        named = {r.path for rows in self.references.values() for r in rows.values()}
+        candidates = [(name, Reference(self.path, sheet=name)) for name in self._sheets] + [
+            (path.stem[len(prefix) :], Reference(path))
+            for path in sorted(self.path.parent.iterdir())
+            if path.stem.casefold().startswith(prefix)
+            and path.suffix.lower() in SUFFIXES
+            and path not in named
+            and not self._in_a_sheet
+            and not path.stem[len(prefix) :].casefold().startswith("stores")
+        ]
+        found: dict[str, Reference] = {}
+        for label, reference in candidates:
+            what = f"the sheet {label!r}" if reference.sheet else str(reference.path)
+            attr = self._attributes.get(key(label), "")
+            if attr in found:
+                raise self.table.error(f"{what} is a second series of {attr}. Remove one.")
+            if attr in varying:
+                found[attr] = reference
+            elif attr in self.kind.inputs.index:
+                fault = f"{what} gives {attr}, which cannot vary in time. Make it a column."
+                raise self.table.error(fault)
+            elif not attr and (close := difflib.get_close_matches(label.lower(), varying, 1, 0.8)):
+                raise self.table.error(f"{what} would be left out. Rename it after {close[0]}.")
+        return found
+
+    @property
+    def files(self) -> list[Path]:
+        """The table and every file of series that it uses."""
+        return list(dict.fromkeys(file for path in self._paths for file in find_files(path)[0]))
+
+    @property
+    def _paths(self) -> list[Path]:
+        named = [r for rows in self.references.values() for r in rows.values()]
+        paths = (reference.path for reference in (*named, *self.companions.values()))
+        return list(
+            dict.fromkeys((self.path, *paths, *(self.stores._paths if self.stores else ())))
+        )

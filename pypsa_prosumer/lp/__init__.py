@@ -1,0 +1,1 @@
+"""Sparse linear programmes as plain arrays, and their hand-over to HiGHS."""

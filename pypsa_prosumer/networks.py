@@ -1,7 +1,0 @@
-"""Ready-made networks and their data."""
-
-from pypsa_prosumer.nem14.assumptions import load_assumptions
-from pypsa_prosumer.nem14.fetch import fetch_traces
-from pypsa_prosumer.nem14.network import nem14
-
-__all__ = ["fetch_traces", "load_assumptions", "nem14"]

@@ -1,0 +1,119 @@
+"""The assumptions behind `nem14`: its data folder, the defaults and a user's overrides."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pypsa_prosumer.component.aggregators import BEHAVIOURS
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.io.labels import suggestion
+from pypsa_prosumer.io.settings import check_choice, read_toml
+
+Overrides = Mapping[str, Any] | str | PathLike[str] | None
+
+PRESETS = ("homes", "paper")
+
+_Rule = tuple[Callable[[float], bool], str]
+_POSITIVE: _Rule = (lambda x: x > 0, "a number above 0")
+_SIZE: _Rule = (lambda x: x >= 0, "a number of 0 or more")
+_SHARE: _Rule = (lambda x: 0 <= x <= 1, "a number from 0 to 1 (per unit, not per cent)")
+_FACTOR: _Rule = (lambda x: 0 < x <= 1, "a number above 0 and at most 1 (per unit, not per cent)")
+_COUNT: _Rule = (lambda x: x >= 0 and x == int(x), "a whole number of 0 or more")
+_ANY: _Rule = (lambda x: True, "a finite number")
+
+# A number follows the rule of the innermost key of its path that has one, else _SIZE.
+_RULES: dict[str, _Rule] = {
+    **dict.fromkeys(("scale", "shedding_price", "hours_to_fill", "reinforcement"), _POSITIVE),
+    **dict.fromkeys(("thermal_rating", "unit_size", "q_max"), _POSITIVE),
+    **dict.fromkeys(("prosumer_share", "p_min_pu"), _SHARE),
+    **dict.fromkeys(("efficiency_store", "efficiency_dispatch", "s_max_pu"), _FACTOR),
+    **dict.fromkeys(("ramp_limit_up", "ramp_limit_down", "transformer_x"), _FACTOR),
+    **dict.fromkeys(("units", "min_up_time", "min_down_time", "seed"), _COUNT),
+    **dict.fromkeys(("marginal_cost", "import_tariff", "export_tariff", "voltage"), _ANY),
+    "standing_loss": (lambda x: 0 <= x < 1, "a number of 0 or more and below 1 (per unit)"),
+    "rating_angle": (lambda x: 0 < x <= 90, "an angle above 0 and at most 90 degrees"),
+    "q_min": (lambda x: x <= 0, "a number of 0 or less"),
+}
+_OPEN_TABLES = ("wind", "solar")
+
+
+def data_folder() -> Path:
+    """Return the folder of nem14's data: inside an installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parents[2]
+    installed = package / "_networks"
+    return (installed if installed.is_dir() else package.parent / "networks") / "nem14"
+
+
+def load_assumptions(overrides: Overrides = None, *, preset: str | None = None) -> dict[str, Any]:
+    """Return the assumptions of `nem14`, with any overrides laid over the defaults.
+
+    Parameters
+    ----------
+    overrides : mapping or path, optional
+        Nested like the result, and holding only what differs. A path names a TOML file.
+    preset : {"homes", "paper"}, optional
+        A set of overrides that comes with the package. Your own win over it.
+
+    Examples
+    --------
+    >>> load_assumptions({"network": {"reinforcement": 2}})["network"]["reinforcement"]
+    2
+    """
+    defaults = read_toml(data_folder() / "assumptions.toml")
+    if preset is not None:
+        file = f"preset_{check_choice('preset', preset, PRESETS)}.toml"
+        defaults = _overlay(defaults, read_toml(data_folder() / file), ())
+    if isinstance(overrides, str | PathLike):
+        overrides = read_toml(Path(overrides))
+    resolved = _overlay(defaults, {} if overrides is None else overrides, ())
+    check_choice("prosumers.behaviour", resolved["prosumers"]["behaviour"], BEHAVIOURS)
+    for name, station in resolved["stations"].items():
+        check_choice(f"stations.{name}.carrier", station["carrier"], tuple(resolved["carriers"]))
+    return resolved
+
+
+def _overlay(default: Any, given: Any, path: tuple[str, ...]) -> Any:
+    """Return `given`, checked against the type of `default` and completed from it."""
+    if isinstance(given, np.generic | np.ndarray):
+        given = given.tolist()
+    if isinstance(default, dict):
+        return _overlay_table(default, given, path)
+    if isinstance(default, list):
+        _require(isinstance(given, list | tuple), given, path, "a list")
+        return [_overlay(default[0], item, path) for item in given] if default else list(given)
+    if isinstance(default, bool | str):
+        wanted = "true or false" if isinstance(default, bool) else "text"
+        _require(isinstance(given, type(default)), given, path, wanted)
+        return given
+    rule = next((_RULES[key] for key in reversed(path) if key in _RULES), _SIZE)
+    number = isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given)
+    _require(number and rule[0](given), given, path, rule[1])
+    return int(given) if rule is _COUNT else given
+
+
+def _overlay_table(default: dict[str, Any], given: Any, path: tuple[str, ...]) -> dict[str, Any]:
+    _require(isinstance(given, Mapping), given, path, f"a table with keys among {list(default)}")
+    merged = dict(default)
+    for label, value in given.items():
+        key = str(label)  # Buses are numbers to people and text to TOML.
+        if key in default:
+            merged[key] = _overlay(default[key], value, (*path, key))
+        elif len(path) == 1 and path[0] in _OPEN_TABLES:
+            model = next(iter(default.values()))
+            merged[key] = _overlay(model, value, (*path, key))
+            _require(len(value) == len(model), value, (*path, key), f"all of {list(model)}")
+        else:
+            remedy = suggestion(key, default)
+            raise InputError(f"Unknown assumption {'.'.join((*path, key))!r}. {remedy}")
+    return merged
+
+
+def _require(holds: bool, value: Any, path: tuple[str, ...], wanted: str) -> None:
+    if not holds:
+        name = f"The assumption {'.'.join(path)}" if path else "`assumptions`"
+        raise InputError(f"{name} is {value!r}. Give {wanted}.")

@@ -1,0 +1,1 @@
+"""The rolling horizon: its windows, the state carried between them, and their solvers."""

@@ -1,0 +1,1 @@
+"""Exact shortcuts that make a window faster to solve."""

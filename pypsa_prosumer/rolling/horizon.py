@@ -1,0 +1,176 @@
+"""An exact rolling horizon."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+from tqdm.auto import tqdm
+
+from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer.bilevel.lookahead import looking_ahead
+from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.carriers import is_shedding
+from pypsa_prosumer.errors import InputError, refuse
+from pypsa_prosumer.market import hook as own
+from pypsa_prosumer.market.problems import quadratic_with_integers
+from pypsa_prosumer.rolling.commitment import MODES
+from pypsa_prosumer.rolling.margin.margin_target import MARGIN_PRICE, read_target
+from pypsa_prosumer.rolling.run import RollingRun
+from pypsa_prosumer.rolling.windows import Span, WindowError, lay_out, ties
+
+logger = logging.getLogger(__name__)
+
+
+def optimize_with_rolling_horizon(
+    n: pypsa.Network,
+    horizon: int = 72,
+    overlap: int = 48,
+    *,
+    extra_functionality: internals.Hook | None = own.extra_functionality,
+    commitment: str = "integer",
+    snapshots: Any = None,
+    start: Any = None,
+    stop: Any = None,
+    reuse_model: bool | None = None,
+    progress: bool = True,
+    min_margin_mw: Any = None,
+    margin_price: float = MARGIN_PRICE,
+    stability: Mapping[str, Any] | None = None,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Dispatch a network in overlapping windows, each continuing exactly from the last.
+
+    Results and prices go into `n`, and `n.objective` is the cost of the kept snapshots. Inputs
+    stay as they are. Inputs that refer to the whole horizon (cyclic storage, energy sums,
+    emission limits, extendable capacity) are refused unless there is only one window.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        Any network, with or without aggregators.
+    horizon, overlap : int
+        Snapshots in a window, and how many of them the next window solves again. The window
+        that reaches the last snapshot is kept whole.
+    extra_functionality : callable, optional
+        The hook. Your own must call `pypsa_prosumer.extra_functionality` if there are aggregators.
+    commitment : {"integer", "rounded", "relaxed"}
+        `"integer"` solves each window to the solver's gap (for HiGHS, pass `mip_rel_gap`).
+        `"rounded"` reaches whole units from the linear relaxation by a heuristic, and is much
+        faster. `"relaxed"` allows parts of units.
+    snapshots : pandas.Index, optional
+        Consecutive snapshots to dispatch. By default all.
+    start, stop : snapshot, optional
+        Dispatch only from `start` up to but not including `stop`. Results in `n` before `start`
+        are the past, and windows still look ahead of `stop`. Use these to run in blocks.
+    reuse_model : bool, optional
+        Build one model for weeks at a time and cut the windows out of it, which is several times
+        faster. The hook is then called once for each such model, so its constraints must not
+        depend on where a window starts or ends. By default this is done for the package's own
+        hook, while yours is called for each window.
+    progress : bool
+        Show a progress bar.
+    min_margin_mw : float or pandas.Series, optional
+        Keep this voltage stability margin in every snapshot, under the worst outage, and mend
+        those that have no AC solution. `kept_margin` then gives each snapshot's margin, its price
+        and the outage that binds. Snapshots that fall short are listed in a warning.
+    margin_price : float
+        The cost of each MW of margin that is missing for an hour, and so the most that is paid
+        for one. It is no part of `cost` or of `n.objective`.
+    stability : dict, optional
+        Options of `assess_stability` that define the margin, such as ``{"v_min": 0.9}``.
+    **kwargs
+        As for `n.optimize`: options of the model, `solver_name` and solver options.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per window, counted from 1: its first and last kept snapshot (`start`, `end`), the
+        solver's `status`, the `cost` of the kept snapshots, the `objective` of the whole window
+        and its lower `bound`, the relative `gap`, `load_shed` and `reserve_shortfall` in MWh,
+        and `time` in seconds. With `min_margin_mw` also the `added_cost` against the same window
+        without it, the `rounds` of cuts, `least_margin_mw`, `margin_shortfall` in MW times hours
+        and its `margin_penalty`.
+
+    Raises
+    ------
+    SolveError
+        If a window has no solution. The results of earlier windows are in `n`.
+    """
+    if commitment not in MODES:
+        raise InputError(f"commitment is {commitment!r}, but must be one of {MODES}.")
+    spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
+    run = RollingRun(n, extra_functionality, commitment, kwargs)
+    _check_inputs(run, spans, whole)
+    if min_margin_mw is not None:
+        seen = range(spans[0].start, spans[-1].stop)
+        run.target = read_target(n, seen, min_margin_mw, margin_price, stability)
+    elif stability:
+        raise InputError("stability has no effect without min_margin_mw. Give both, or neither.")
+    if run.build.get("consistency_check", True):
+        n.consistency_check(strict=["unknown_buses"])
+
+    run.reuse = run.may_reuse(reuse_model) and len(spans) > 1
+    rows: list[dict[str, Any]] = []
+    try:
+        with (
+            looking_ahead(n, whole, range(spans[0].start, spans[0].kept)),
+            tqdm(total=len(spans), unit="window", disable=not progress) as bar,
+        ):
+            pending = spans
+            while pending:
+                for row in run.solve_next(pending, whole):
+                    rows.append(row)
+                    bar.update()
+                pending = spans[len(rows) :]
+    except WindowError:
+        run.finish(spans, rows)
+        raise
+    except BaseException:
+        run.target = None  # an interrupt is not kept waiting for an assessment
+        run.finish(spans, rows)
+        raise
+    run.finish(spans, rows)
+    return _table(n, spans, rows)
+
+
+def _check_inputs(run: RollingRun, spans: list[Span], whole: range) -> None:
+    n, first = run.n, spans[0]
+    own.missing_hook(n, run.hook)
+    problems = list(own.solve_problems(n, n.snapshots[first.start : spans[-1].stop]))
+    if (first.start, first.stop) != (whole.start, whole.stop) or len(spans) > 1:
+        problems += ties(n)
+    if run.solver_name == "highs":
+        problems += quadratic_with_integers(n, relaxed=run.mode != "integer")
+    refuse(problems)
+    solved = [n.c.buses.dynamic["p"]]
+    if not aggregators(n).active_assets.empty:
+        solved.append(aggregators(n).dynamic["state_of_charge"])
+    if first.start > whole.start and any(t.iloc[first.start - 1].isna().all() for t in solved):
+        raise InputError(
+            f"The network has no results at snapshot {n.snapshots[first.start - 1]}, from which "
+            "this solve continues. Solve the earlier snapshots first, or leave out `start`."
+        )
+
+
+def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, pd.Index([span.number for span in spans], name="window"))
+    generators = n.c.generators.static
+    sign = generators.loc[is_shedding(generators["carrier"]), "sign"]
+    powers = {
+        "load_shed": n.c.generators.dynamic["p"].reindex(columns=sign.index) * sign,
+        "reserve_shortfall": n.c.buses.dynamic.get(
+            "reserve_shortfall", pd.DataFrame(index=n.snapshots)
+        ),
+    }
+    for name, power in powers.items():
+        if n.has_scenarios and not power.empty:
+            power = power.mul(n.scenario_weightings["weight"], level="scenario")
+        energy = power.sum(axis=1) * n.snapshot_weightings["generators"]
+        kept = [energy.iloc[span.start : span.kept].sum() for span in spans]
+        table.insert(len(table.columns) - 1, name, np.array(kept, float))
+    if (shed := table["load_shed"].sum()) > 1e-6:
+        logger.warning("%.4g MWh of load were shed; see the column load_shed.", shed)
+    return table

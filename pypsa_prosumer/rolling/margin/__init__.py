@@ -1,0 +1,1 @@
+"""Dispatch that keeps a voltage stability margin, by adding cuts to each window."""

@@ -1,0 +1,80 @@
+"""Hold the aggregators to their own optimum in each window of a longer model."""
+
+from typing import Self
+
+import numpy as np
+import pypsa
+
+from pypsa_prosumer.bilevel.backstop import after_backstop
+from pypsa_prosumer.bilevel.feasibility import feasibility_problems
+from pypsa_prosumer.bilevel.kkt import Response, respond
+from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, state_lower_level
+from pypsa_prosumer.bilevel.model import BY_WINDOW, cap_rows, embedded, in_model, keep
+from pypsa_prosumer.bilevel.results import free_to_settle, peaks, settled
+from pypsa_prosumer.component.arrays import Arrays
+from pypsa_prosumer.component.fleet import Fleet
+from pypsa_prosumer.errors import refuse
+from pypsa_prosumer.lp.programme import Programme, Window
+from pypsa_prosumer.rolling.acceleration.merged import Owners
+
+
+class WindowAggregators:
+    """The aggregators of a model that is solved window by window."""
+
+    def __init__(self, n: pypsa.Network, programme: Programme) -> None:
+        self._programme, self._held = programme, embedded(n)
+        self._free = free_to_settle(self._held)
+        self._multipliers = {k: np.full(self._held.place.axes.shape, np.nan) for k in MULTIPLIERS}
+        self._response: Response
+        self.owners: Owners  # in the window last restricted
+
+    @classmethod
+    def of(cls, n: pypsa.Network, programme: Programme) -> Self | None:
+        """Return the aggregators, unless the model has none or holds their response already."""
+        return cls(n, programme) if in_model(n) and BY_WINDOW in n.model.parameters else None
+
+    def restrict(self, window: Window, start: int, stop: int) -> None:
+        """Hold each aggregator to its own optimum over this window."""
+        fleet = self._continued(start, stop)
+        refuse(feasibility_problems(fleet, jointly=False))
+        self._response = response = respond(state_lower_level(fleet))
+        for name, values in response.multipliers.items():
+            self._multipliers[name][start:stop] = values
+
+        columns = self._programme.column_of[response.level.pack(self._labels(start, stop), -1)]
+        at = columns - window.columns[0]
+        window.lower[at] = np.maximum(window.lower[at], response.allowed.lower)
+        window.upper[at] = np.minimum(window.upper[at], response.allowed.upper)
+        self.owners = Owners(np.full(len(window.columns), -1), fleet.power_scale)
+        self.owners.of_columns[at] = response.level.lp.problem % len(fleet.names)
+        if fleet.slack.any():
+            capped, coeffs, columns, limits = cap_rows(response, columns)
+            if len(capped):
+                window.add_rows(coeffs, columns, limits)
+
+    def settle(self, start: int, kept: int, stop: int) -> None:
+        """Choose among the equally good schedules of the window last solved, and audit it."""
+        programme, level, labels = self._programme, self._response.level, self._labels(start, stop)
+        x = {v: programme.values(table) for v, table in labels.items()}
+        x = settled(level, x, self._free, self._response.optimum)
+        if "peak" in x:  # the next window continues from what the meter has shown
+            x |= peaks(level.fleet, after_backstop(level.fleet, x)["p_import"], x["p_import"])
+        for v, table in labels.items():
+            programme.x[programme.column_of[table[table >= 0]]] = x[v][table >= 0]
+
+    def hand_back(self) -> None:
+        """Put the multipliers of all solved windows into the model."""
+        keep(self._programme.model, self._multipliers)
+
+    def _labels(self, start: int, stop: int) -> Arrays:
+        return {v: table[start:stop] for v, table in self._held.labels.items()}
+
+    def _continued(self, start: int, stop: int) -> Fleet:
+        """Return the fleet of a window, with the charge and the peaks that earlier ones left."""
+        whole, labels, values = self._held.fleet, self._held.labels, self._programme.values
+        fleet = whole.take(slice(start, stop))
+        if all(start != period.start for period in whole.periods()):
+            fleet = fleet.starting_from(values(labels["state_of_charge"][start - 1]))
+        if "peak" in labels:
+            fleet = fleet.after_imports(whole.month[:start], values(labels["peak"][:start]))
+        return fleet

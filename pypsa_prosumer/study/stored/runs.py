@@ -1,0 +1,122 @@
+"""What a study runs: each combination of scenario, storage size, behaviour and slack."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from itertools import product
+from typing import Any
+
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.io.settings import as_list, check_choice, check_number
+
+SCENARIOS = ("BAU", "ZP", "LP", "MP", "HP")
+WITHOUT_PROSUMERS = ("BAU", "ZP")
+OWN_NETWORK = "network"
+BEHAVIOURS = ("self_consumption", "greedy", "central", "price_taking")
+_RESERVED = re.compile(r"|comparison|study\.json|summary\.csv|report\.html", re.IGNORECASE)
+
+
+def file_name(text: str) -> str:
+    """Replace what some file system would not take in a name."""
+    return re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. ]|[. ]$', "_", text)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One row of a study. For a user's own network, only `table` varies."""
+
+    scenario: str
+    storage_hours: float | None = None
+    behaviour: str = "self_consumption"
+    import_slack_pu: float = 0.0
+    table: str | None = None
+
+    def __post_init__(self) -> None:
+        # A run's name becomes a path, and a run may come from someone else's file.
+        check_choice("scenario", self.scenario, (*SCENARIOS, OWN_NETWORK))
+        check_choice("behaviour", self.behaviour, BEHAVIOURS)
+        check_number("storage_hours", self.storage_hours or 0)
+        check_number("import_slack_pu", self.import_slack_pu)
+        if self.table is not None and (
+            self.table != file_name(self.table) or _RESERVED.fullmatch(self.table)
+        ):
+            raise InputError(
+                f"A table of prosumers is called {self.table!r}, which cannot name its folder. "
+                "Choose another name."
+            )
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The run, as the manifest and the summary hold it."""
+        return {k: v for k, v in asdict(self).items() if k != "table" or v is not None}
+
+    @property
+    def without_batteries(self) -> Run:
+        """The run whose prices price-takers pay."""
+        return Run(self.scenario, 0.0)
+
+    @property
+    def name(self) -> str:
+        """The name of the run's folder and of its row in the summary."""
+        parts = [self.table or self.scenario]
+        if self.storage_hours is not None:
+            parts.append(f"{self.storage_hours:.12g}h")
+        if self.behaviour != "self_consumption":
+            parts.append(self.behaviour)
+        if self.import_slack_pu:
+            parts.append(f"slack{self.import_slack_pu:.12g}")
+        return "-".join(parts)
+
+
+def plan_runs(
+    scenarios: Any, storage_hours: Any, behaviours: Any, import_slack_pu: Any
+) -> list[Run]:
+    """Every combination, less those that could not differ from another."""
+    given: dict[str, list[Any]] = {
+        "scenarios": [
+            check_choice("scenario", str(s).upper(), SCENARIOS) for s in as_list(scenarios)
+        ],
+        "storage_hours": [check_number("storage_hours", h) for h in as_list(storage_hours)],
+        "behaviours": [
+            check_choice("behaviour", str(b).replace("-", "_"), BEHAVIOURS)
+            for b in as_list(behaviours)
+        ],
+        "import_slack_pu": [check_number("import_slack_pu", s) for s in as_list(import_slack_pu)],
+    }
+    for name, values in given.items():
+        if not values:
+            raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
+    runs = []
+    for scenario, hours, behaviour, slack in product(*given.values()):
+        if scenario in WITHOUT_PROSUMERS:
+            runs.append(Run(scenario))
+        else:
+            # The other behaviours have no optimum of their own to give up a share of.
+            optimises = behaviour in ("self_consumption", "price_taking")
+            runs.append(Run(scenario, hours, behaviour, slack if optimises else 0.0))
+    return in_order(runs + [r.without_batteries for r in runs if r.behaviour == "price_taking"])
+
+
+def comparison_runs(runs: Iterable[Run]) -> list[Run]:
+    """The runs behind the paper's figures of storage sizes and of price-takers."""
+    present = {run.scenario for run in runs}
+    for scenario in ("MP", "HP", "LP"):
+        if scenario in present:
+            sizes = [Run(scenario, hours) for hours in (0.0, 2.0, 4.0)]
+            return [*sizes, Run(scenario, 4.0, "price_taking")]
+    return []
+
+
+def in_order(runs: Iterable[Run]) -> list[Run]:
+    """The distinct runs, by penetration, storage size, behaviour and slack."""
+    return sorted(
+        dict.fromkeys(runs),
+        key=lambda r: (
+            SCENARIOS.index(r.scenario) if r.scenario in SCENARIOS else 0,
+            r.storage_hours or 0,
+            BEHAVIOURS.index(r.behaviour),
+            r.import_slack_pu,
+        ),
+    )

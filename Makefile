@@ -2,7 +2,7 @@
 PYTHON = .venv-pandapower/bin/python
 WITH_TRACES = $(if $(TRACES),--traces $(TRACES))
 
-.PHONY: test ci format docs benchmarks
+.PHONY: test ci format docs site benchmarks
 
 test:
 	python3 .ci/test.py
@@ -15,8 +15,10 @@ format:
 	$(PYTHON) -m ruff format .
 
 docs:
-	$(PYTHON) scripts/api.py
 	$(PYTHON) -m pypsa_prosumer.support_matrix.manual
+
+site:
+	$(PYTHON) -m mkdocs build
 
 benchmarks:
 	$(PYTHON) benchmarks/formulations.py $(WITH_TRACES)

@@ -3,7 +3,7 @@
     python .ci/test.py [pandapower | newest | oldest | pypsa-eur] [arguments for pytest]
 
 pandapower needs pandas 2 and so holds PyPSA at 1.2. The stack `newest` has the latest PyPSA
-without it, and leaves the examples and the tests of processes to the first. `oldest` has the
+without it, and leaves the notebooks and the tests of processes to the first. `oldest` has the
 lower bounds of pyproject.toml and `pypsa-eur` the pins of that model; both run only the tests
 marked `every_stack`. Notebooks, examples, tests of processes and those marked `slow` run only with
 `--slow`, or where their path is given.
@@ -21,7 +21,7 @@ NEEDED = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"][
 RUNNER = [".", "pytest", "pytest-xdist", "hypothesis"]
 STACKS = {
     "pandapower": ([".[dev,pandapower]"], ["--nbmake", "-o", "testpaths=tests notebooks"]),
-    "newest": ([".[dev]"], ["-m", "not processes and not examples"]),
+    "newest": ([".[dev]"], ["-m", "not processes"]),
     "oldest": ([*RUNNER, *(k.replace(">=", "==") for k in NEEDED)], ["-m", "every_stack"]),
     "pypsa-eur": ([*RUNNER, "pypsa==1.2.4", "linopy==0.8.*", "pandas>=3"], ["-m", "every_stack"]),
 }

@@ -34,6 +34,7 @@ _ENDS = {
     "nose": "nose",
     "limit_induced": "collapse at a reactive limit",
     "voltage_limit": "voltage limit",
+    "thermal_limit": "branch rating",
     "capacity_limit": "capacity limit",
     "outage_unsolvable": "no solution",
     "diverged": "divergence",
@@ -51,7 +52,7 @@ def pv_curves(
     result : Loadability
         From `loadability`.
     buses : list, optional
-        The buses to draw. By default the `top` whose voltage falls most.
+        The buses to draw. By default the `top` whose voltage changes most.
     top : int, default 5
         How many buses to draw if `buses` is not given.
     ax : matplotlib.axes.Axes, optional
@@ -59,8 +60,7 @@ def pv_curves(
     """
     curve, intact = result.curve, result.intact_curve
     if buses is None:
-        shown = curve if len(curve) > 1 else intact
-        buses = (shown.iloc[0] - shown.iloc[-1]).nlargest(top).index
+        buses = _most_affected(result, top)
     buses = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
     for bus in buses:
         if bus not in curve:
@@ -82,6 +82,32 @@ def pv_curves(
     ax.set(xlabel=f"added load, {unit}", ylabel="voltage, pu")
     legend_beside(ax, title="bus")
     return ax
+
+
+def _most_affected(result: Loadability, count: int) -> pd.Index:
+    """Return the buses whose voltage changes most. It rises where rooftop PV is what grows."""
+    curve = result.curve if len(result.curve) > 1 else result.intact_curve
+    return (curve.iloc[0] - curve.iloc[-1]).abs().nlargest(count).index
+
+
+def curve_points(result: Loadability, top: int = 5) -> pd.DataFrame:
+    """Return the points that `pv_curves` draws, with a row for each bus and point."""
+    curves = {result.contingency is None: result.curve, True: result.intact_curve}
+    parts = [
+        pd.DataFrame(
+            {
+                "bus": str(bus),
+                "intact": intact,
+                "added_mw": curve.index.to_numpy(float) * result.load_mw,
+                "v_pu": curve[bus].to_numpy(float),
+            }
+        )
+        for bus in _most_affected(result, top)
+        for intact, curve in curves.items()
+    ]
+    return pd.concat(parts, ignore_index=True).assign(
+        contingency=result.contingency or "", stop_reason=result.stop_reason
+    )
 
 
 def qv_curve(results: QVCurve | Iterable[QVCurve], *, ax: Axes | None = None) -> Axes:

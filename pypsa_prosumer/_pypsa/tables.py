@@ -1,40 +1,83 @@
-"""A network's tables as plain arrays, in the order of `Axes`, at little cost."""
+"""The one reader of a network's tables as plain arrays of snapshots by assets."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
+from numpy.typing import NDArray
 
-from pypsa_prosumer.component.fleet import Array
+Array = NDArray[Any]
 
 
 class Assets:
-    """All assets of a component at some snapshots. Arrays are snapshots by `columns`."""
+    """Some assets of a component at some snapshots, read as arrays of snapshots by `columns`.
 
-    def __init__(self, n: pypsa.Network, component: str, positions: Array) -> None:
-        self.n, self.c, self.positions = n, n.components[component], positions
-        self.static = self.c.static
-        if n.has_scenarios and not self.static.empty:
-            self.static = self.static.reindex(
-                pd.MultiIndex.from_product([n.scenarios, self.c.names])
-            )
+    Parameters
+    ----------
+    n : pypsa.Network
+        The network, which is not changed.
+    component : str
+        The component's name, such as `"Generator"`.
+    positions : array of int, optional
+        Positions in `n.snapshots`. By default all.
+    names : pandas.Index, optional
+        The assets, by default all. With scenarios, each name stands for a column in every
+        scenario, scenario by scenario. Pairs of scenario and name are taken as they are.
+    """
+
+    def __init__(
+        self,
+        n: pypsa.Network,
+        component: str,
+        positions: Any = None,
+        names: pd.Index | None = None,
+    ) -> None:
+        self.n, self.c = n, n.components[component]
+        self.positions = np.arange(len(n.snapshots)) if positions is None else np.asarray(positions)
+        static = self.c.static
+        if n.has_scenarios and not static.empty and not isinstance(names, pd.MultiIndex):
+            levels = [n.scenarios, self.c.names if names is None else names]
+            names = pd.MultiIndex.from_product(levels, names=static.index.names)
+        self.static = static if names is None or names.equals(static.index) else static.loc[names]
         self.columns = self.static.index
-        self.shape = len(positions), len(self.columns)
+        self.shape = len(self.positions), len(self.columns)
+
+    @property
+    def snapshots(self) -> pd.Index:
+        """The labels of the rows."""
+        return self.n.snapshots[self.positions]
 
     def __getitem__(self, attr: str) -> Array:
-        """Return an input, static or not, or a result, which is NaN where there is none."""
-        values = np.full(self.shape, np.nan)
-        series = self.c.dynamic.get(attr)
-        at = None if series is None or series.empty else self.columns.get_indexer(series.columns)
-        if attr in self.static and (at is None or len(at) < len(self.columns)):
-            values[:] = self.static[attr].to_numpy(float)
-        if at is not None:
-            values[:, at[at >= 0]] = series.to_numpy(float)[self.positions][:, at >= 0]
+        """Return an input or a result as a new array of floats, with NaN where there is none."""
+        values = np.empty(self.shape)
+        values[:] = as_numbers(self.given(attr))
         return values
 
+    def given(self, attr: str) -> Array:
+        """Return the values as they are stored, text included. Do not write to the array.
+
+        It has one value for each asset if none of them has a series, and is snapshots by assets
+        otherwise. A series takes the place of the static value.
+        """
+        known = attr in self.static.columns
+        static = self.static[attr].to_numpy() if known else np.full(len(self.columns), np.nan)
+        series = self.c.dynamic.get(attr)
+        if series is None or series.empty or self.columns.empty:
+            return static
+        if series.index.equals(self.n.snapshots):
+            values = series.take(self.positions).to_numpy()
+        else:  # a table that was assigned by hand
+            values = series.reindex(self.snapshots).to_numpy()
+        if series.columns.equals(self.columns):
+            return values
+        found = series.columns.get_indexer(self.columns)
+        if (found >= 0).all():
+            return values[:, found]
+        return np.where(found >= 0, values[:, found], static) if (found >= 0).any() else static
+
     def active(self) -> Array:
-        """Tell where each asset is switched on and within its lifetime."""
+        """Return where each asset is switched on and within its lifetime."""
         active = np.broadcast_to(self.static["active"].to_numpy(bool), self.shape)
         if not (self.n.has_periods and "build_year" in self.static):
             return active
@@ -43,7 +86,7 @@ class Assets:
         return active & (built <= period) & (period < built + years)
 
     def by_bus(self, values: Array, buses: pd.Index, port: str = "") -> Array:
-        """Sum values over the assets at each of `buses`, which are the columns of the buses."""
+        """Return the sum of `values` over the assets at each of `buses`, the columns of buses."""
         bus: Any = self.static[f"bus{port}"].to_numpy(object)
         if self.n.has_scenarios:
             bus = pd.MultiIndex.from_arrays([self.columns.get_level_values(0), bus])
@@ -51,6 +94,15 @@ class Assets:
         total = np.zeros((len(buses), len(values)))
         np.add.at(total, at[at >= 0], values.T[at >= 0])
         return total.T
+
+
+def as_numbers(given: Array) -> Array:
+    """Return the values as floats, with NaN for any that is not a number."""
+    try:
+        return given.astype(float, copy=False)
+    except (TypeError, ValueError):
+        numbers = pd.to_numeric(pd.Series(given.ravel()), errors="coerce")
+        return numbers.to_numpy(float, na_value=np.nan).reshape(given.shape)
 
 
 def load_by_bus(n: pypsa.Network, positions: Array) -> pd.DataFrame:

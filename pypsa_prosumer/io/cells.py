@@ -20,6 +20,7 @@ import numpy as np
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import Names, suggestion
 from pypsa_prosumer.io.options import ReadOptions
+from pypsa_prosumer.io.packed import Array as Array
 from pypsa_prosumer.io.packed import Cells, split_plain
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")

@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 _Path = str | PathLike[str]
 # Added since the first release, with defaults that leave its networks as they were.
-_LATER_ASSUMPTIONS = ("hydro",)
+_LATER_ASSUMPTIONS = ("hydro", "interconnectors", "homes", "prosumers", "tariffs")
 
 
 def run_study(

@@ -38,5 +38,5 @@ def test_the_papers_prosumers_are_lossless_with_five_mwh_for_each_kw():
 def test_overrides_win_over_a_preset():
     mine = load_assumptions({"scenarios": {"HP": {"prosumer_share": 0.3}}}, preset="homes")
     assert [mine["scenarios"][name]["prosumer_share"] for name in ("MP", "HP")] == [0.075, 0.3]
-    with pytest.raises(pro.InputError, match="preset is 'home'. Choose from homes, paper"):
+    with pytest.raises(pro.InputError, match="preset is 'home'. Choose from nem, homes, paper"):
         nem14(preset="home")

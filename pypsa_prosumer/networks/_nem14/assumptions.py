@@ -16,7 +16,9 @@ from pypsa_prosumer.io.settings import check_choice, read_toml
 
 Overrides = Mapping[str, Any] | str | PathLike[str] | None
 
-PRESETS = ("homes", "paper")
+PRESETS = ("nem", "homes", "paper")
+REGIONS = ("NSW", "QLD", "SA", "VIC")
+NO_TARIFF = "none"
 
 _Rule = tuple[Callable[[float], bool], str]
 _POSITIVE: _Rule = (lambda x: x > 0, "a number above 0")
@@ -29,17 +31,29 @@ _ANY: _Rule = (lambda x: True, "a finite number")
 # A number follows the rule of the innermost key of its path that has one, else _SIZE.
 _RULES: dict[str, _Rule] = {
     **dict.fromkeys(("scale", "shedding_price", "hours_to_fill", "reinforcement"), _POSITIVE),
-    **dict.fromkeys(("thermal_rating", "unit_size", "q_max"), _POSITIVE),
+    **dict.fromkeys(("thermal_rating", "unit_size", "q_max", "pv_kw"), _POSITIVE),
     **dict.fromkeys(("prosumer_share", "p_min_pu"), _SHARE),
     **dict.fromkeys(("efficiency_store", "efficiency_dispatch", "s_max_pu"), _FACTOR),
     **dict.fromkeys(("ramp_limit_up", "ramp_limit_down", "transformer_x"), _FACTOR),
     **dict.fromkeys(("units", "min_up_time", "min_down_time", "seed"), _COUNT),
     **dict.fromkeys(("marginal_cost", "import_tariff", "export_tariff", "voltage"), _ANY),
+    **dict.fromkeys(("price", "feed_in"), _ANY),
     "standing_loss": (lambda x: 0 <= x < 1, "a number of 0 or more and below 1 (per unit)"),
     "rating_angle": (lambda x: 0 < x <= 90, "an angle above 0 and at most 90 degrees"),
     "q_min": (lambda x: x <= 0, "a number of 0 or less"),
 }
-_OPEN_TABLES = ("wind", "solar")
+# Tables to which users may add entries, and the keys that a new entry needs.
+_NEW_ENTRIES: dict[str, dict[str, Any]] = {
+    "wind": {"weight": 0, "trace": ""},
+    "solar": {"weight": 0, "trace": ""},
+    "interconnectors": {"forward": 0, "reverse": 0},
+    "homes": dict.fromkeys(("share", "pv_kw", "export_kw", "demand", "daytime", "evening"), 0),
+    "tariffs": {
+        **dict.fromkeys(("price", "feed_in", "supply_charge", "spot_factor"), 0),
+        "periods": [],
+        "feed_in_periods": [],
+    },
+}
 
 
 def data_folder() -> Path:
@@ -56,7 +70,7 @@ def load_assumptions(overrides: Overrides = None, *, preset: str | None = None) 
     ----------
     overrides : mapping or path, optional
         Nested like the result, and holding only what differs. A path names a TOML file.
-    preset : {"homes", "paper"}, optional
+    preset : {"nem", "homes", "paper"}, optional
         A set of overrides that comes with the package. Your own win over it.
 
     Examples
@@ -71,10 +85,48 @@ def load_assumptions(overrides: Overrides = None, *, preset: str | None = None) 
     if isinstance(overrides, str | PathLike):
         overrides = read_toml(Path(overrides))
     resolved = _overlay(defaults, {} if overrides is None else overrides, ())
-    check_choice("prosumers.behaviour", resolved["prosumers"]["behaviour"], BEHAVIOURS)
-    for name, station in resolved["stations"].items():
-        check_choice(f"stations.{name}.carrier", station["carrier"], tuple(resolved["carriers"]))
+    _check_names(resolved)
+    _check_prosumers(resolved)
     return resolved
+
+
+def _check_names(assumptions: Mapping[str, Any]) -> None:
+    check_choice("hydro.limit", assumptions["hydro"]["limit"], ("peak_hours", "budget"))
+    for name, station in assumptions["stations"].items():
+        check_choice(f"stations.{name}.carrier", station["carrier"], tuple(assumptions["carriers"]))
+    for name in assumptions["interconnectors"]:
+        regions = name.split("-")
+        if len(regions) != 2 or len(set(regions).intersection(REGIONS)) != 2:
+            raise InputError(
+                f"The assumption interconnectors.{name} does not name two regions. Join two of "
+                f"{', '.join(REGIONS)} with a hyphen, such as VIC-NSW."
+            )
+        if (opposite := "-".join(reversed(regions))) in assumptions["interconnectors"]:
+            raise InputError(
+                f"The assumptions have both interconnectors.{name} and interconnectors.{opposite}. "
+                f"Give only {name}, whose `reverse` limits the other direction."
+            )
+
+
+def _check_prosumers(assumptions: Mapping[str, Any]) -> None:
+    """Refuse assumptions about prosumers that another assumption would silently override."""
+    prosumers, types = assumptions["prosumers"], assumptions["homes"].values()
+    check_choice("prosumers.behaviour", prosumers["behaviour"], BEHAVIOURS)
+    tariff = check_choice("tariff", prosumers["tariff"], (*assumptions["tariffs"], NO_TARIFF))
+    if tariff != NO_TARIFF and (prosumers["import_tariff"], prosumers["export_tariff"]) != (1, 0):
+        raise InputError(
+            "The assumptions prosumers.import_tariff and export_tariff have no effect with the "
+            f"tariff {tariff!r}. Change tariffs.{tariff}, or set prosumers.tariff to 'none'."
+        )
+    if types and prosumers["export_pu"]:
+        raise InputError(
+            "The assumption prosumers.export_pu has no effect with types of home. Set each "
+            "type's export_kw instead."
+        )
+    if types and not any(home["share"] * home["demand"] for home in types):
+        raise InputError(
+            "No type of home has both a share and a demand above 0. Give one that has."
+        )
 
 
 def _overlay(default: Any, given: Any, path: tuple[str, ...]) -> Any:
@@ -85,7 +137,9 @@ def _overlay(default: Any, given: Any, path: tuple[str, ...]) -> Any:
         return _overlay_table(default, given, path)
     if isinstance(default, list):
         _require(isinstance(given, list | tuple), given, path, "a list")
-        return [_overlay(default[0], item, path) for item in given] if default else list(given)
+        if not default or isinstance(default[0], dict):  # `time_of_use` checks a tariff's periods
+            return list(given)
+        return [_overlay(default[0], item, path) for item in given]
     if isinstance(default, bool | str):
         wanted = "true or false" if isinstance(default, bool) else "text"
         _require(isinstance(given, type(default)), given, path, wanted)
@@ -103,8 +157,8 @@ def _overlay_table(default: dict[str, Any], given: Any, path: tuple[str, ...]) -
         key = str(label)  # Buses are numbers to people and text to TOML.
         if key in default:
             merged[key] = _overlay(default[key], value, (*path, key))
-        elif len(path) == 1 and path[0] in _OPEN_TABLES:
-            model = next(iter(default.values()))
+        elif len(path) == 1 and path[0] in _NEW_ENTRIES:
+            model = _NEW_ENTRIES[path[0]]
             merged[key] = _overlay(model, value, (*path, key))
             _require(len(value) == len(model), value, (*path, key), f"all of {list(model)}")
         else:

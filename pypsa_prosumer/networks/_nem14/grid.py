@@ -16,6 +16,19 @@ def published(list_name: str) -> pd.DataFrame:
     return pd.read_csv(data_folder() / f"{list_name}.csv", dtype=labels).set_index("name")
 
 
+def load_regions() -> pd.Series:
+    """Return the region of each load."""
+    return published("loads")["bus"].map(published("buses")["region"])
+
+
+def transfer_limits(assumptions: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return the interconnectors' limits, as `n.meta["transfer_limits"]` holds them."""
+    return [
+        dict(zip(("source", "target"), name.split("-"), strict=True)) | limits
+        for name, limits in assumptions["interconnectors"].items()
+    ]
+
+
 def add_grid(n: pypsa.Network, assumptions: Mapping[str, Any]) -> None:
     """Add buses, lines, transformers and shunts."""
     network = assumptions["network"]

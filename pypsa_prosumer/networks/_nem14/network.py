@@ -7,18 +7,26 @@ from numbers import Real
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.aggregators import NAME, aggregators
+from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.dates import parse_dates
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.options import check_read_options
 from pypsa_prosumer.networks._nem14.assumptions import Overrides, load_assumptions
+from pypsa_prosumer.networks._nem14.description import describe_assumptions
 from pypsa_prosumer.networks._nem14.fleet import farm_table, station_table
-from pypsa_prosumer.networks._nem14.grid import add_grid, published, svc_table
-from pypsa_prosumer.networks._nem14.hydro import limit_hydro
-from pypsa_prosumer.networks._nem14.traces import NEM_TIME, Traces, load_traces
+from pypsa_prosumer.networks._nem14.grid import (
+    add_grid,
+    load_regions,
+    published,
+    svc_table,
+    transfer_limits,
+)
+from pypsa_prosumer.networks._nem14.homes import NETWORK_TIMEZONE, add_aggregators, spread_by_energy
+from pypsa_prosumer.networks._nem14.hydro import limit_hydro_to_peak_hours, set_hydro_budget
+from pypsa_prosumer.networks._nem14.traces import Traces, load_traces
 from pypsa_prosumer.networks._nem14.voltage_schedule import add_voltage_schedule
 
 _FARM_TRACES = {"wind": "wind", "solar": "utility_pv"}
@@ -46,6 +54,7 @@ def nem14(
     start: str | dt.date | None = None,
     days: float | None = None,
     preset: str | None = None,
+    tariff: str | None = None,
     assumptions: Overrides = None,
     read_options: Mapping[str, Any] | None = None,
 ) -> pypsa.Network:
@@ -64,8 +73,12 @@ def nem14(
         First snapshot, such as "2010-01-12", in NEM time (UTC+10). Default: the traces' first.
     days : float, optional
         Length of the period. Default: to the end of the traces.
-    preset : {"homes", "paper"}, optional
-        Prosumers in the proportions of real homes, or the closest reading of the paper.
+    preset : {"nem", "homes", "paper"}, optional
+        A set of assumptions. "nem" has the real interconnector limits, a yearly budget for hydro,
+        and three types of home that export and pay a retail tariff. "homes" only gives prosumers
+        the proportions of real homes, and "paper" is the closest reading of the paper.
+    tariff : {"flat", "time_of_use", "free_midday", "spot", "none"}, optional
+        The homes' retail tariff, in place of the assumption `prosumers.tariff`.
     assumptions : mapping or path, optional
         Overrides of the defaults that `load_assumptions` returns, and of the preset.
     read_options : mapping, optional
@@ -74,7 +87,8 @@ def nem14(
     Returns
     -------
     pypsa.Network
-        Hourly and unsolved. `n.meta` records everything that it was built from.
+        Hourly and unsolved. `n.meta` records everything that it was built from. Solve it with
+        `pypsa_prosumer.extra_functionality`, which also applies any interconnector limits.
 
     Examples
     --------
@@ -83,6 +97,9 @@ def nem14(
     (59, 72)
     """
     resolved = load_assumptions(assumptions, preset=preset)
+    if tariff is not None:
+        resolved["prosumers"]["tariff"] = tariff
+        resolved = load_assumptions(resolved)
     scenario = _checked_scenario(scenario, resolved)
     if not _is_number(storage_hours) or storage_hours < 0:
         raise InputError(f"storage_hours is {storage_hours!r}. Give a number of 0 or more.")
@@ -94,11 +111,14 @@ def nem14(
     n.add("Carrier", list(_COLORS), color=list(_COLORS.values()))
     add_grid(n, resolved)
     demand = _bus_demand(year, resolved)
-    _add_generators(n, year, demand, resolved, scenario)
-    _add_demand(n, year, demand, resolved, scenario, storage_hours)
+    _add_generators(n, year, resolved, scenario)
+    plain = add_aggregators(n, year, demand, resolved, scenario, storage_hours)
+    _add_loads(n, plain, resolved["demand"]["shedding_price"])
 
-    if budget := resolved["hydro"]["gwh_per_year"]:
-        limit_hydro(n, _residual_demand(year, demand, resolved, scenario), budget)
+    if (energy := resolved["hydro"]["gwh_per_year"]) and resolved["hydro"]["limit"] == "budget":
+        set_hydro_budget(n, energy)
+    elif energy:
+        limit_hydro_to_peak_hours(n, _residual_demand(year, demand, resolved, scenario), energy)
 
     has_prosumers = not aggregators(n).static.empty
     n.name = f"nem14 {scenario}" + (f" {storage_hours:g}h" if has_prosumers else "")
@@ -109,7 +129,12 @@ def nem14(
         "trace_hashes": dict(year.hashes),
         "read_options": check_read_options(read_options),
         "assumptions": resolved,
+        "network_timezone": NETWORK_TIMEZONE,
+        "currency": "AUD",
+        "description": describe_assumptions(resolved),
     }
+    if limits := transfer_limits(resolved):
+        n.meta["transfer_limits"] = limits
     if preset:
         n.meta["preset"] = preset
     if year.synthetic:
@@ -132,7 +157,9 @@ def _checked_scenario(scenario: str, assumptions: Mapping[str, Any]) -> str:
 
 def _period(hours: pd.DatetimeIndex, start: Any, days: Any) -> pd.DatetimeIndex:
     span = f"the traces run hourly from {hours[0]} to {hours[-1]}"
-    first = hours[0] if start is None else _timestamp(start)
+    first = (
+        hours[0] if start is None else parse_dates([start], "start", timezone=NETWORK_TIMEZONE)[0]
+    )
     if first not in hours:
         raise InputError(f"start is {first}, but {span}. Choose one of those hours.")
     rest = hours[hours.get_loc(first) :]
@@ -148,24 +175,9 @@ def _period(hours: pd.DatetimeIndex, start: Any, days: Any) -> pd.DatetimeIndex:
     return rest[: round(days * 24)]
 
 
-def _timestamp(start: Any) -> pd.Timestamp:
-    try:
-        # Only ISO text, because pandas would read an Australian 12/01/2010 as 1 December.
-        stamp = pd.to_datetime(start, format="ISO8601")
-    except (TypeError, ValueError):
-        stamp = None
-    if not isinstance(stamp, pd.Timestamp) or isinstance(start, Real):
-        raise InputError(f"start is {start!r}. Give a date as year-month-day, such as 2010-01-12.")
-    return stamp if stamp.tz is None else stamp.tz_convert(NEM_TIME).tz_localize(None)
-
-
-def _load_regions() -> pd.Series:
-    return published("loads")["bus"].map(published("buses")["region"])
-
-
 def _bus_demand(year: Traces, assumptions: Mapping[str, Any]) -> pd.DataFrame:
     """Spread each region's demand as the published loads are, over all hours of the traces."""
-    load, region = published("loads")["p_set"], _load_regions()
+    load, region = published("loads")["p_set"], load_regions()
     share = load / load.groupby(region).transform("sum")
     return year.select("demand", region, year.hours) * share * assumptions["demand"]["scale"]
 
@@ -173,27 +185,19 @@ def _bus_demand(year: Traces, assumptions: Mapping[str, Any]) -> pd.DataFrame:
 def _residual_demand(
     year: Traces, demand: pd.DataFrame, assumptions: Mapping[str, Any], scenario: str
 ) -> pd.Series:
-    """What wind and sun leave to the stations, over all hours of the traces."""
+    """Return the demand net of wind and sun, over all hours of the traces."""
     left = demand.sum(axis=1)
     for carrier, table in _FARM_TRACES.items():
         farms = farm_table(assumptions, scenario, carrier)
         if not farms.empty:
             left -= year.select(table, farms["trace"], year.hours) @ farms["p_nom"]
     if pv := assumptions["scenarios"][scenario]["rooftop_pv"]:
-        left -= year.select("rooftop_pv", _load_regions(), year.hours) @ _by_energy(pv, demand)
+        left -= year.select("rooftop_pv", load_regions(), year.hours) @ spread_by_energy(pv, demand)
     return left
 
 
-def _by_energy(total: float, demand: pd.DataFrame) -> pd.Series:
-    return total * demand.sum() / demand.sum().sum()
-
-
 def _add_generators(
-    n: pypsa.Network,
-    year: Traces,
-    demand: pd.DataFrame,
-    assumptions: Mapping[str, Any],
-    scenario: str,
+    n: pypsa.Network, year: Traces, assumptions: Mapping[str, Any], scenario: str
 ) -> None:
     stations = station_table(assumptions, scenario)
     n.add("Generator", stations.index, **stations)
@@ -207,55 +211,21 @@ def _add_generators(
     svcs = svc_table(assumptions)
     n.add("Generator", svcs.index, **svcs)
 
+
+def _add_loads(n: pypsa.Network, demand: pd.DataFrame, shedding_price: float) -> None:
+    """Add the demand that is not the aggregators', and generators that stand for shedding it."""
+    loads, p_set, peak = published("loads"), demand.loc[n.snapshots], demand.max()
+    q_set = p_set * (loads["q_set"] / loads["p_set"])
+    n.add("Load", loads.index, bus=loads["bus"], carrier="demand", p_set=p_set, q_set=q_set)
     # Only the plain load can be shed: an aggregator may be drawing nothing at the time.
-    peak = demand.max()
     n.add(
         "Generator",
         "load shedding " + demand.columns,
         bus=demand.columns.to_numpy(),
         carrier="load shedding",
-        marginal_cost=assumptions["demand"]["shedding_price"],
-        p_nom=peak.to_numpy() * (1 - assumptions["scenarios"][scenario]["prosumer_share"]),
-        p_max_pu=(demand.loc[n.snapshots] / peak).fillna(0).to_numpy(),
+        marginal_cost=shedding_price,
+        p_nom=peak.to_numpy(),
+        p_max_pu=(p_set / peak).fillna(0).to_numpy(),
     )
     generators = n.c.generators.static
     generators["units"] = generators["units"].fillna(1).astype(int)
-
-
-def _add_demand(
-    n: pypsa.Network,
-    year: Traces,
-    demand: pd.DataFrame,
-    assumptions: Mapping[str, Any],
-    scenario: str,
-    storage_hours: float,
-) -> None:
-    loads = published("loads")
-    tan_phi = loads["q_set"] / loads["p_set"]
-    share, pv_total = (
-        assumptions["scenarios"][scenario][key] for key in ("prosumer_share", "rooftop_pv")
-    )
-    plain = demand.loc[n.snapshots] * (1 - share)
-    n.add(
-        "Load", loads.index, bus=loads["bus"], carrier="demand", p_set=plain, q_set=plain * tan_phi
-    )
-    if not share and not pv_total:
-        return
-
-    settings = dict(assumptions["prosumers"])
-    hours_to_fill, export_pu = settings.pop("hours_to_fill"), settings.pop("export_pu")
-    pv = _by_energy(pv_total, demand)
-    n.add(
-        NAME,
-        loads.index,
-        bus=loads["bus"],
-        carrier="prosumers",
-        demand=demand.loc[n.snapshots] * share,
-        power_factor=np.cos(np.arctan(tan_phi)),
-        pv_p_nom=pv,
-        pv_p_max_pu=year.select("rooftop_pv", _load_regions(), n.snapshots),
-        battery_e_nom=pv * storage_hours,
-        battery_p_nom=pv * storage_hours / hours_to_fill,
-        export_p_nom=pv * export_pu,
-        **settings,
-    )

@@ -17,7 +17,7 @@ from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.cells import SUFFIXES, read_bytes
 from pypsa_prosumer.io.labels import key
 from pypsa_prosumer.io.options import check_read_options, options_for, refuse_unused
-from pypsa_prosumer.io.packed import Array
+from pypsa_prosumer.io.cells import Array
 from pypsa_prosumer.io.periods import HOUR, minutes
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.values import Quantity

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.cells import SUFFIXES, read_bytes
 from pypsa_prosumer.io.labels import key
 from pypsa_prosumer.io.options import check_read_options, options_for, refuse_unused
-from pypsa_prosumer.io.cells import Array
 from pypsa_prosumer.io.periods import HOUR, minutes
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.values import Quantity

@@ -9,6 +9,7 @@ import pypsa
 
 from pypsa_prosumer._pypsa.points import by_keyword, locate, wrap
 from pypsa_prosumer.component.aggregators import (
+    CHARGE,
     LIST_NAME,
     NAME,
     STORE,
@@ -23,7 +24,7 @@ from pypsa_prosumer.errors import InputError
 
 _NAMES = {kind.name for kind in TYPES}
 # To PyPSA a missing value means the default, which for these would hide a gap in the data.
-_NEVER_MISSING = {NAME: "demand", STORE: "outflow"}
+_NEVER_MISSING = {NAME: "demand", STORE: "outflow", CHARGE: "window"}
 
 
 def install() -> None:

@@ -1,5 +1,6 @@
 """The component classes and their attribute tables."""
 
+from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -7,10 +8,14 @@ import pandas as pd
 import pypsa
 from pypsa.components.components import Components
 
+from pypsa_prosumer.validators import Range
+
 NAME = "ProsumerAggregator"
 LIST_NAME = "prosumer_aggregators"
 STORE = "ProsumerStore"
 STORE_LIST_NAME = "prosumer_stores"
+CHARGE = "ProsumerCharge"
+CHARGE_LIST_NAME = "prosumer_charges"
 BEHAVIOURS = ("self_consumption", "central", "greedy")
 # The sizes that households can choose, and the attribute that prices each.
 SIZES = {"pv_p_nom": "pv_capital_cost", "battery_e_nom": "battery_capital_cost"}
@@ -20,11 +25,11 @@ class ProsumerAggregators(Components):
     """All prosumer aggregators of a network, found at `n.c.prosumer_aggregators`."""
 
     def rename_component_names(self, **kwargs: str) -> None:
-        """Rename aggregators, also where their stores name them."""
+        """Rename aggregators, also where their stores and charges name them."""
         _rename(self, kwargs)
         if self.attached:
-            static = stores(self.n_save).static
-            static["aggregator"] = static["aggregator"].replace(kwargs)
+            for c in (stores(self.n_save), charges(self.n_save)):
+                c.static["aggregator"] = c.static["aggregator"].replace(kwargs)
 
 
 class ProsumerStores(Components):
@@ -32,6 +37,14 @@ class ProsumerStores(Components):
 
     def rename_component_names(self, **kwargs: str) -> None:
         """Rename stores."""
+        _rename(self, kwargs)
+
+
+class ProsumerCharges(Components):
+    """All demand charges and blocks on the aggregators' bills, at `n.c.prosumer_charges`."""
+
+    def rename_component_names(self, **kwargs: str) -> None:
+        """Rename charges."""
         _rename(self, kwargs)
 
 
@@ -72,11 +85,32 @@ TYPES = (
         ProsumerStores,
         "store_attributes.csv",
     ),
+    ComponentType(
+        CHARGE,
+        CHARGE_LIST_NAME,
+        "Charges on a prosumer aggregator's energy or peak power in each billing period.",
+        "",
+        ProsumerCharges,
+        "charge_attributes.csv",
+    ),
 )
 
 
 def read_attributes(component: str = NAME) -> pd.DataFrame:
     """Return a component's attribute table, in the format of PyPSA's own."""
+    return _read_table(component).drop(columns="allowed")
+
+
+@cache
+def allowed_values(component: str) -> dict[str, Range | tuple[str, ...]]:
+    """Return the range of numbers, or the words, that each attribute of a component may take."""
+    return {
+        str(attr): tuple(text.split("|")) if "|" in text else Range.parse(text)
+        for attr, text in _read_table(component)["allowed"].dropna().items()
+    }
+
+
+def _read_table(component: str) -> pd.DataFrame:
     name = next(kind.file for kind in TYPES if kind.name == component)
     with (files(__package__) / name).open(encoding="utf-8") as file:
         return pd.read_csv(file, index_col=0, na_values="n/a")
@@ -90,3 +124,8 @@ def aggregators(n: pypsa.Network) -> ProsumerAggregators:
 def stores(n: pypsa.Network) -> ProsumerStores:
     """Return the network's prosumer stores, whichever components API is switched on."""
     return n.components[STORE_LIST_NAME]
+
+
+def charges(n: pypsa.Network) -> ProsumerCharges:
+    """Return the network's prosumer charges, whichever components API is switched on."""
+    return n.components[CHARGE_LIST_NAME]

@@ -1,6 +1,6 @@
 """Plain arrays of snapshots by assets, and problems found in them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -14,18 +14,34 @@ Array = NDArray[Any]
 Arrays = dict[str, Array]
 
 
+def cut_table(table: Array, rows: Any, columns: Any) -> Array:
+    """Return some rows and columns of a table. One that is constant in time stays one row."""
+    if table.strides[0]:
+        return table[rows][:, columns]
+    first = table[:1, columns]
+    return np.broadcast_to(first, (len(table[rows, :0]), first.shape[1]))
+
+
 def cut_tables(holder: Any, rows: Any, columns: Any) -> Arrays:
     """Return some rows and columns of each table that a dataclass holds."""
-
-    def cut(table: Array) -> Array:
-        table = table[rows]
-        if table.strides[0]:
-            return table[:, columns]
-        first = table[:1, columns]  # what is constant in time stays one row in memory
-        return np.broadcast_to(first, (len(table), first.shape[1]))
-
     values = {f.name: getattr(holder, f.name) for f in fields(holder)}
-    return {k: cut(v) for k, v in values.items() if isinstance(v, np.ndarray) and v.ndim == 2}
+    tables = {k: v for k, v in values.items() if isinstance(v, np.ndarray) and v.ndim == 2}
+    return {k: cut_table(table, rows, columns) for k, table in tables.items()}
+
+
+def by_cell(function: Callable[..., Array], *tables: Array) -> Array:
+    """Apply a function to tables, cell by cell. If all are constant in time, so is the result."""
+    if any(table.strides[0] for table in tables):
+        return function(*tables)
+    return np.broadcast_to(function(*(table[:1] for table in tables)), tables[0].shape)
+
+
+def join_tables(left: Array, right: Array) -> Array:
+    """Return two tables side by side. If both are constant in time, that stays one row."""
+    if left.strides[0] or right.strides[0]:
+        return np.hstack([left, right])
+    first = np.hstack([left[:1], right[:1]])
+    return np.broadcast_to(first, (len(left), first.shape[1]))
 
 
 class Labels(NamedTuple):

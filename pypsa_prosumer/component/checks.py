@@ -1,72 +1,18 @@
-"""Read the inputs of aggregators and stores, and find what is wrong with each by itself."""
+"""Read the inputs of the three components, and find what is wrong with each by itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.aggregators import BEHAVIOURS, NAME, SIZES, STORE, aggregators
+from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators, allowed_values
 from pypsa_prosumer.component.arrays import Array, Arrays, Labels
 from pypsa_prosumer.component.ignored import ignored_inputs
+from pypsa_prosumer.dates import local_starts
 from pypsa_prosumer.errors import InputError, Problem, refuse
-
-Rule = tuple[Callable[[Any], Any], str]
-
-_SIZE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "a finite number of at least 0")
-_POSITIVE: Rule = (lambda x: np.isfinite(x) & (x > 0), "a finite number above 0")
-_NEGATIVE: Rule = (lambda x: np.isfinite(x) & (x <= 0), "a finite number of at most 0")
-_LIMIT: Rule = (lambda x: x >= 0, "at least 0, or inf for no limit")
-_FINITE: Rule = (np.isfinite, "a finite number")
-_FACTOR: Rule = (lambda x: (x > 0) & (x <= 1), "above 0 and at most 1 (per unit, not per cent)")
-_SHARE: Rule = (lambda x: (x >= 0) & (x <= 1), "from 0 to 1 (per unit, not per cent)")
-_STORAGE: dict[str, Rule] = {
-    "state_of_charge_min_pu": _SHARE,
-    "state_of_charge_initial": _SIZE,
-    "efficiency_dispatch": _FACTOR,
-    "standing_loss": (lambda x: (x >= 0) & (x < 1), "at least 0 and below 1 (per unit)"),
-}
-_RULES: dict[str, dict[str, Rule]] = {
-    NAME: {
-        "sign": (lambda x: x == -1, "-1"),
-        "demand": _SIZE,
-        "power_factor": _FACTOR,
-        "pv_p_nom": _SIZE,
-        # Cool, bright hours can exceed the rating a little; more is a mistake of units.
-        "pv_p_max_pu": (lambda x: (x >= 0) & (x <= 1.5), "from 0 to 1.5 (per unit, not per cent)"),
-        "backstop_price": (lambda x: x >= 0, "at least 0, or inf for no backstop"),
-        "battery_p_nom": _SIZE,
-        "battery_e_nom": _SIZE,
-        "battery_max_hours": _POSITIVE,
-        "battery_p_max_pu": _SIZE,
-        "battery_p_min_pu": _NEGATIVE,
-        "efficiency_store": _FACTOR,
-        **_STORAGE,
-        "import_p_nom": _LIMIT,
-        "export_p_nom": _LIMIT,
-        "import_tariff": _FINITE,
-        "export_tariff": _FINITE,
-        "demand_charge": _SIZE,
-        "import_slack_pu": _SIZE,
-        **{f"{size}_min": _SIZE for size in SIZES},
-        **{f"{size}_max": _LIMIT for size in SIZES},
-        **dict.fromkeys(SIZES.values(), _SIZE),
-    },
-    STORE: {
-        "p_nom": _SIZE,
-        "e_nom": _SIZE,
-        "outflow": _SIZE,
-        "p_min_pu": _NEGATIVE,
-        "p_max_pu": _SIZE,
-        # No heat pump does better; more is a mistake of units.
-        "efficiency_store": (
-            lambda x: (x > 0) & (x <= 15),
-            "above 0 and at most 15 (per unit, not per cent)",
-        ),
-        **_STORAGE,
-    },
-}
+from pypsa_prosumer.validators import Range, as_numbers
 
 
 def refuse_missing(missing: pd.Index) -> None:
@@ -94,7 +40,7 @@ def read_flags(component: str, static: pd.DataFrame, defaults: pd.DataFrame) -> 
     return static
 
 
-class Inputs:
+class CheckedInputs:
     """The inputs of some assets of a component, each as an array of snapshots by assets.
 
     `problems` lists what is wrong with them, and `faulty` tells which assets that concerns.
@@ -108,21 +54,44 @@ class Inputs:
         self.problems: list[Problem] = list(ignored_inputs(c))
         self.faulty = np.zeros(len(names), bool)
         self._values: Arrays = {}
+        self._read = {"sign"}
         for attr in c.defaults.index[c.defaults["type"] == "boolean"].drop("active"):
             given = self.static[attr]
             self.flag(~given.isin([True, False]), attr, "but must be True or False.", given=given)
             self._values[attr] = given.isin([True]).to_numpy()
-        for attr, (allowed, wanted) in _RULES[c.name].items():
-            given = self._given(attr)
-            self._values[attr] = values = _as_numbers(given)
-            bad = ~allowed(values)
-            if c.defaults.at[attr, "varying"] and bad.any():
-                bad, given = bad & active, np.broadcast_to(given, active.shape)
-            self.flag(bad, attr, f"but must be {wanted}.", given=given)
+        for attr, allowed in allowed_values(c.name).items():
+            if isinstance(allowed, Range):
+                self._read_numbers(attr, allowed)
+            else:
+                words = ", ".join(map(repr, allowed))
+                given = self.static[attr]
+                self.flag(~given.isin(allowed), attr, f"but must be one of {words}.", given=given)
+
+    def _read_numbers(self, attr: str, allowed: Range) -> None:
+        given, row = self._given(attr), self.c.defaults.loc[attr]
+        self._values[attr] = values = as_numbers(given)
+        bad = ~allowed.holds(values)
+        if not bad.any():
+            return
+        if pd.isna(row["default"]):  # a set point, which may be left unset
+            bad &= ~pd.isna(given)
+        if row["varying"]:
+            bad, given = bad & self.active, np.broadcast_to(given, self.active.shape)
+        unit = " (per unit, not per cent)" * (row["unit"] == "per unit" and allowed.high < np.inf)
+        self.flag(bad, attr, f"but must be {allowed}{unit}.", given=given)
 
     def __getitem__(self, attr: str) -> Array:
+        self._read.add(attr)
         values = self._values[attr] if attr in self._values else self.static[attr].to_numpy(object)
         return np.broadcast_to(values, self.active.shape)
+
+    def unread(self) -> Arrays:
+        """Return the numeric and boolean attributes that have not been asked for so far."""
+        return {attr: self[attr] for attr in list(self._values) if attr not in self._read}
+
+    def numbers(self, attr: str) -> Array:
+        """Return a numeric attribute as it is stored: one row unless some asset has a series."""
+        return self._values[attr]
 
     def where_active(self, attr: str, otherwise: float = 0.0) -> Array:
         """Return an attribute, with another value outside the asset's lifetime."""
@@ -158,15 +127,6 @@ class Inputs:
         )
 
 
-def _as_numbers(given: Array) -> Array:
-    """Return floats, with NaN for what is no number, so that the rules name it."""
-    try:
-        return given.astype(float)
-    except (TypeError, ValueError):
-        numbers = pd.to_numeric(pd.Series(given.ravel()), errors="coerce")
-        return numbers.to_numpy(float, na_value=np.nan).reshape(given.shape)
-
-
 def weighting_problems(weights: pd.Series, use: str) -> Iterator[Problem]:
     """Find a snapshot weighting that is not positive."""
     bad = ~(np.isfinite(weights) & (weights > 0))
@@ -178,7 +138,7 @@ def weighting_problems(weights: pd.Series, use: str) -> Iterator[Problem]:
         yield Problem("", None, "snapshot_weightings", cause, "Set it to a positive number.")
 
 
-def check_aggregators(n: pypsa.Network, given: Inputs) -> None:
+def check_aggregators(n: pypsa.Network, given: CheckedInputs) -> None:
     """Note what is wrong with the aggregators beyond the range of each value."""
     static = given.static
     given.flag(
@@ -188,11 +148,8 @@ def check_aggregators(n: pypsa.Network, given: Inputs) -> None:
         "Add the bus or correct the name.",
     )
     given.same_in_all_scenarios("bus")
-    given.flag(
-        ~static["behaviour"].isin(BEHAVIOURS),
-        "behaviour",
-        f"but must be one of {', '.join(map(repr, BEHAVIOURS))}.",
-    )
+    _check_timezones(n, given)
+    _check_state_limits(given)
     chosen = given["battery_e_nom_extendable"][0]
     _check_initial(given, "battery_e_nom", ~chosen)
     _check_initial(given, "battery_e_nom_max", chosen)
@@ -216,10 +173,11 @@ def check_aggregators(n: pypsa.Network, given: Inputs) -> None:
         )
 
 
-def check_stores(given: Inputs) -> None:
+def check_stores(given: CheckedInputs) -> None:
     """Note what is wrong with the stores beyond the range of each value."""
     given.same_in_all_scenarios("aggregator")
     _check_initial(given, "e_nom", True)
+    _check_state_limits(given)
     discharges = (given["p_max_pu"] * given["p_nom"] * given.active > 0).any(axis=0)
     given.flag(
         (given["efficiency_store"] * given["efficiency_dispatch"] > 1 + 1e-12)
@@ -230,19 +188,48 @@ def check_stores(given: Inputs) -> None:
     )
 
 
+def check_charges(given: CheckedInputs) -> None:
+    """Note what is wrong with the charges beyond the range of each value."""
+    given.same_in_all_scenarios("aggregator")
+    given.flag(
+        given["price"][0] < 0,
+        "price",
+        "but a price that falls above a threshold, as in a falling block, is not convex.",
+        "Use the rate of the block in which the homes usually end as their tariff instead.",
+    )
+
+
 def orphan_problems(n: pypsa.Network, c: Any) -> Iterator[Problem]:
-    """Find active stores whose aggregator does not exist."""
+    """Find active stores or charges whose aggregator does not exist."""
     if not c.static.empty:
-        yield from Labels(STORE, pd.Index([]), c.static.index).problems(
+        yield from Labels(c.name, pd.Index([]), c.static.index).problems(
             c.static["active"] & ~c.static["aggregator"].isin(aggregators(n).names),
             "aggregator",
             c.static["aggregator"],
             f"which is not a {NAME} of the network.",
-            "Add the aggregator, correct the name or remove the store.",
+            f"Add the aggregator, correct the name or remove the {c.name}.",
         )
 
 
-def _check_initial(given: Inputs, capacity: str, where: Any) -> None:
+def _check_timezones(n: pypsa.Network, given: CheckedInputs) -> None:
+    zones = given.static["timezone"]
+    for zone in zones[zones != ""].dropna().unique():
+        try:
+            local_starts(n, zone)
+        except InputError as error:
+            given.flag(zones == zone, "timezone", "which cannot be used.", str(error))
+
+
+def _check_state_limits(given: CheckedInputs) -> None:
+    if (given.numbers("state_of_charge_max_pu") < 1).any():
+        given.flag(
+            (given["state_of_charge_min_pu"] > given["state_of_charge_max_pu"]) & given.active,
+            "state_of_charge_min_pu",
+            "which is above state_of_charge_max_pu.",
+        )
+
+
+def _check_initial(given: CheckedInputs, capacity: str, where: Any) -> None:
     above = given["state_of_charge_initial"][0] > given[capacity][0] * (1 + 1e-9)
     given.flag(
         above & ~given["cyclic_state_of_charge"][0] & where,

@@ -1,4 +1,4 @@
-"""The inputs of the aggregators and their stores, as arrays."""
+"""The inputs of the aggregators, their stores and their charges, as arrays."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE
-from pypsa_prosumer.component.arrays import Array, Arrays, Labels, cut_tables
+from pypsa_prosumer.component.arrays import Array, Arrays, Labels, cut_table, cut_tables
+from pypsa_prosumer.component.period_charges import PeriodCharges
 from pypsa_prosumer.component.storage import Storage
 from pypsa_prosumer.errors import Problem
 
 __all__ = ["Array", "Choice", "Fleet", "starts_period"]
+
+# An import price of 0 counts as this share of the aggregator's highest price.
+_BARELY_ABOVE_ZERO = 1e-6
 
 
 class Choice(NamedTuple):
@@ -37,11 +41,14 @@ class Fleet:
     names: pd.Index
     store_names: pd.Index  # of the stores that follow the batteries in `storage`
     storage: Storage
+    charges: PeriodCharges
     choices: dict[str, Choice]
     month: Array  # for each snapshot, a number for its calendar month and investment period
+    # The attributes that have no field here, by name. A new part finds its inputs in it.
+    inputs: Arrays
     active: Array
     hours: Array
-    billed_hours: Array  # for households that choose sizes, the `objective` weighting
+    billed_hours: Array  # the `objective` weighting for those who choose sizes or pay spot prices
     share: Array  # for those, the weight of the investment period and the scenario; else 1
     demand: Array
     reactive_demand: Array
@@ -51,9 +58,14 @@ class Fleet:
     backstop_price: Array
     max_hours: Array
     import_max: Array
-    export_max: Array
+    export_max: Array  # with `export_pu` applied, once the size of the PV is known
+    export_pu: Array
+    grid_charging: Array
     import_tariff: Array
     export_tariff: Array
+    import_spot_factor: Array
+    export_spot_factor: Array
+    fixed_charge: Array
     demand_charge: Array
     peak_before: Array  # the highest import of the snapshot's month before the first snapshot
     behaviour: Array
@@ -68,6 +80,34 @@ class Fleet:
     def choosing(self) -> Array:
         """For each aggregator, whether a size is still to be chosen."""
         return np.any([choice.open for choice in self.choices.values()], axis=0)
+
+    @cached_property
+    def pays_spot(self) -> Array:
+        """For each aggregator, whether its tariffs follow the spot price."""
+        return (self.import_spot_factor[0] != 0) | (self.export_spot_factor[0] != 0)
+
+    @cached_property
+    def has_charges(self) -> Array:
+        """For each aggregator, whether it has a demand charge or a `ProsumerCharge`."""
+        return np.isin(np.arange(len(self.names)), self.charges.owner)
+
+    @cached_property
+    def import_price(self) -> Array:
+        """The import tariff that households plan with, in which 0 is barely above 0.
+
+        So they never switch their PV off in order to import for nothing.
+        """
+        free = (self.import_tariff == 0) & (self.import_spot_factor[0] == 0)
+        if not free.any():
+            return self.import_tariff
+        scale = np.maximum(abs(self.import_tariff), abs(self.export_tariff)).max(axis=0)
+        c = self.charges
+        np.maximum.at(scale, c.owner, np.where(c.is_peak, 1e-3, 1.0) * c.price)
+        np.maximum.at(scale, self.storage.owner, self.storage.marginal_cost.max(axis=0))
+        for choice in self.choices.values():
+            scale = np.maximum(scale, 1e-3 * choice.cost / self.billed_hours.max(axis=0))
+        barely = _BARELY_ABOVE_ZERO * np.where(scale > 0, scale, 1.0)
+        return np.where(free, barely, self.import_tariff)
 
     @cached_property
     def power_scale(self) -> Array:
@@ -104,15 +144,33 @@ class Fleet:
         chosen[columns] = True
         owned = chosen[self.storage.owner]
         storage = self.storage.take(rows, slice(None) if owned.all() else owned)
+        billed, column = chosen[self.charges.owner], np.cumsum(chosen) - 1
+        charges = self.charges.take(rows, billed)
+        columns = slice(None) if chosen.all() else chosen
         return replace(
             self,
             snapshots=self.snapshots[rows],
             names=self.names[chosen],
             store_names=self.store_names[owned[self.others]],
-            storage=replace(storage, owner=(np.cumsum(chosen) - 1)[storage.owner]),
+            storage=replace(storage, owner=column[storage.owner]),
+            charges=replace(charges, owner=column[charges.owner]),
             choices={k: Choice(*(a[chosen] for a in c)) for k, c in self.choices.items()},
             month=self.month[rows],
-            **cut_tables(self, rows, slice(None) if chosen.all() else chosen),
+            inputs={k: cut_table(table, rows, columns) for k, table in self.inputs.items()},
+            **cut_tables(self, rows, columns),
+        )
+
+    def at_prices(self, prices: Array) -> Self:
+        """Return the fleet with spot prices, by snapshot and aggregator, added to its tariffs."""
+        if not self.pays_spot.any():
+            return self
+        prices, zero = np.where(self.pays_spot & self.active, prices, 0.0), 0 * self.hours[:1]
+        return replace(
+            self,
+            import_tariff=self.import_tariff + self.import_spot_factor * prices,
+            export_tariff=self.export_tariff + self.export_spot_factor * prices,
+            import_spot_factor=np.broadcast_to(zero, prices.shape),
+            export_spot_factor=np.broadcast_to(zero, prices.shape),
         )
 
     def with_storage(self, **tables: Array) -> Self:
@@ -125,12 +183,15 @@ class Fleet:
             return self
         pv, e = (np.ravel(sizes[k]) for k in SIZES)
         fixed = {k: self.choices[k].open & ~np.isnan(np.ravel(sizes[k])) for k in SIZES}
-        tables = {"e_nom": self.storage.e_nom.copy(), "p_nom": self.storage.p_nom.copy()}
-        for table, value in zip(tables.values(), (e, e / self.max_hours), strict=True):
+        s, pv_p_nom = self.storage, np.where(fixed["pv_p_nom"], pv * self.active, self.pv_p_nom)
+        tables = {k: getattr(s, k).copy() for k in ("e_nom", "p_nom", "e_before")}
+        initial = s.e_before[:, self.batteries] + s.initial_pu[:, self.batteries] * e
+        for table, value in zip(tables.values(), (e, e / self.max_hours, initial), strict=True):
             np.copyto(table[:, self.batteries], value * self.active, where=fixed["battery_e_nom"])
         return replace(
             self.with_storage(**tables),
-            pv_p_nom=np.where(fixed["pv_p_nom"], pv * self.active, self.pv_p_nom),
+            pv_p_nom=pv_p_nom,
+            export_max=export_limit(self.export_max, self.export_pu, pv_p_nom, fixed["pv_p_nom"]),
             choices={k: c._replace(open=c.open & ~fixed[k]) for k, c in self.choices.items()},
         )
 
@@ -146,7 +207,7 @@ class Fleet:
         """Return the fleet with another state of each store before its first snapshot."""
         e_before = self.storage.e_before.copy()
         e_before[0] = np.clip(state_of_charge, 0, self.storage.e_nom[0])
-        return self.with_storage(e_before=e_before)
+        return self.with_storage(e_before=e_before, initial_pu=np.broadcast_to(0.0, e_before.shape))
 
     def after_imports(self, month: Array, imports: Array) -> Self:
         """Return the fleet with the peaks that earlier snapshots, in these months, have set."""
@@ -174,6 +235,16 @@ class Fleet:
         """Yield a problem for the first snapshot and aggregator, or store, where `bad` holds."""
         names = self.store_names if component == STORE else self.names
         return Labels(component, self.snapshots, names).problems(bad, attr, values, cause, remedy)
+
+
+def export_limit(export_p_nom: Array, export_pu: Array, pv_p_nom: Array, known: Array) -> Array:
+    """Return the lower of both export limits, for the aggregators whose PV size is `known`."""
+    if np.isinf(export_pu if export_pu.strides[0] else export_pu[0]).all():
+        return export_p_nom
+    capped = np.isfinite(export_pu) & known
+    return np.minimum(
+        export_p_nom, np.where(capped, np.where(capped, export_pu, 0) * pv_p_nom, np.inf)
+    )
 
 
 def starts_period(snapshots: pd.Index) -> Array:

@@ -68,7 +68,7 @@ def _misspelt(c: Any) -> Iterator[Problem]:
         inputs = inputs.drop(_ONLY_FOR_SIZING)  # so `capital_cost` stays the user's own
     for attr in custom:
         close = get_close_matches(str(attr).lower(), list(inputs.index), 1, 0.8)
-        meant = _ELSEWHERE_IN_PYPSA[c.name].get(attr, close[0] if close else "")
+        meant = _ELSEWHERE_IN_PYPSA.get(c.name, {}).get(attr, close[0] if close else "")
         # The first are PyPSA's own duals, and the second are dealt with above.
         if (
             not meant

@@ -55,7 +55,12 @@ def main() -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     # The record of the model as it was built is kept for the audit, so it counts too.
-    for function in (of_aggregators.audit, of_network.audit, as_built.remember, as_built._digests):
+    for function in (
+        of_aggregators.audit,
+        of_network.audit,
+        as_built.remember,
+        as_built._checksums,
+    ):
         time_calls(function)
 
     def whole(n: pypsa.Network, **options: Any) -> None:

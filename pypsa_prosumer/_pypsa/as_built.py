@@ -1,8 +1,13 @@
-"""Remember a model as PyPSA built it, to tell later what the user has done to it."""
+"""A record of a model as PyPSA built it: a checksum of each part, and the inputs it holds.
+
+A built model is solved as it is. The record only answers whether a part is still exactly what
+PyPSA and this package made it. It never tells what an edit meant.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from hashlib import sha1
 from typing import Any
 
 import linopy
@@ -11,30 +16,40 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer._pypsa.rows import is_nodal_balance
+from pypsa_prosumer._pypsa.rows import is_nodal_balance, terms_of
 from pypsa_prosumer._pypsa.tables import Assets, load_by_bus
 
-Digests = dict[tuple[str, str], float]  # by kind of part and name
+Checksums = dict[tuple[str, str], bytes]  # by kind of part and name
 # A model has slots, but its collection of variables takes an attribute. That travels in a pickle
 # and, unlike `model.parameters`, stays out of the user's files.
 _KEY = "_as_built"
+_NEGLIGIBLE = 1e-10  # linopy removes smaller coefficients from a model when it solves it
 
 
 @dataclass
 class AsBuilt:
-    """The inputs that prosumers take over, and a number for each part of the model."""
+    """The inputs that prosumers take over, and a checksum for each part of the model."""
 
     loads: pd.DataFrame
     generator_limits: dict[str, pd.DataFrame]
-    digests: Digests
+    checksums: Checksums | None = None  # None if the package did not see the model being built
 
 
 def remember(n: pypsa.Network) -> None:
-    """Take the network's model as PyPSA's own."""
-    m = n.model
-    if any("snapshot" in variable.dims for variable in m.variables.data.values()):
+    """Record the network's model as PyPSA's own."""
+    vars(n.model.variables).pop(_KEY, None)
+    remember_inputs(n)
+    if record := recall(n.model):
+        record.checksums = _checksums(n.model)
+
+
+def remember_inputs(n: pypsa.Network) -> None:
+    """Record the loads and the generators' limits, if the network has a model without a record."""
+    if not internals.has_model(n) or recall(n.model):
+        return
+    if any("snapshot" in variable.dims for variable in n.model.variables.data.values()):
         loads = load_by_bus(n, internals.model_positions(n))
-        vars(m.variables)[_KEY] = AsBuilt(loads, generator_limits(n), _digests(m))
+        vars(n.model.variables)[_KEY] = AsBuilt(loads, generator_limits(n))
 
 
 def recall(m: linopy.Model) -> AsBuilt | None:
@@ -58,25 +73,35 @@ def is_balance(name: str) -> bool:
     return is_nodal_balance(name) or name in ("StorageUnit-energy_balance", "Store-energy_balance")
 
 
-def has_own_balances(m: linopy.Model) -> bool:
-    """Tell whether the balances of buses and storage are known to be untouched by the user."""
+def is_untouched(m: linopy.Model, among: Callable[[str], bool] = bool) -> bool:
+    """Tell whether the parts `among` are known to be exactly as PyPSA and the hook made them."""
     record = recall(m)
-    return record is not None and not _changed(record, _digests(m, is_balance), is_balance)
+    if record is None or record.checksums is None:
+        return False
+    return not _changed(record.checksums, _checksums(m, among), among)
+
+
+def beyond_pypsa(n: pypsa.Network) -> list[str] | None:
+    """Return the parts in which the model differs from a new one with the hook; None if unknown."""
+    if (record := recall(n.model)) is None or record.checksums is None:
+        return None
+    changed = sorted(_changed(record.checksums, _checksums(n.model), bool))
+    return [kind if kind == name else f"{kind} {name!r}" for kind, name in changed]
 
 
 @contextmanager
 def own_change(m: linopy.Model, among: Callable[[str], bool] = bool) -> Iterator[None]:
-    """Keep what the package does to the parts `among` from counting as the user's."""
-    if (record := recall(m)) is None:
+    """Keep what the package does to the parts `among` from counting as the user's edit."""
+    if (record := recall(m)) is None or record.checksums is None:
         yield
         return
-    before = _digests(m, among)
-    users = _changed(record, before, among)
+    before = _checksums(m, among)
+    edited = _changed(record.checksums, before, among)
     yield
-    after = _digests(m, among)
-    for key in (before.keys() | after.keys()) - users:
-        record.digests.pop(key, None)
-        record.digests |= {key: after[key]} if key in after else {}
+    after = _checksums(m, among)
+    for key in (before.keys() | after.keys()) - edited:
+        record.checksums.pop(key, None)
+        record.checksums |= {key: after[key]} if key in after else {}
 
 
 def restate(m: linopy.Model, name: str, rhs: Any = None, keep: Any = True) -> None:
@@ -89,46 +114,49 @@ def restate(m: linopy.Model, name: str, rhs: Any = None, keep: Any = True) -> No
         m.add_constraints(lhs, sign, rhs, name=name, mask=mask)
 
 
-def beyond_pypsa(n: pypsa.Network) -> list[str] | None:
-    """Return the parts in which the model differs from a new one with the hook; None if unknown."""
-    if (record := recall(n.model)) is None:
-        return None
-    changed = sorted(_changed(record, _digests(n.model), bool))
-    return [kind if kind == name else f"{kind} {name!r}" for kind, name in changed]
+def _changed(then: Checksums, now: Checksums, among: Callable[[str], bool]) -> set[tuple[str, str]]:
+    return {k for k in then.keys() | now.keys() if among(k[1]) and then.get(k) != now.get(k)}
 
 
-def _changed(record: AsBuilt, now: Digests, among: Callable[[str], bool]) -> set[tuple[str, str]]:
-    then = {key: digest for key, digest in record.digests.items() if among(key[1])}
-    same = {k for k in then.keys() & now.keys() if abs(now[k] - then[k]) <= 1e-12 * abs(then[k])}
-    return (then.keys() | now.keys()) - same
-
-
-def _digests(m: linopy.Model, among: Callable[[str], bool] = bool) -> Digests:
-    found = {("parameter", str(k)): 0.0 for k, v in m.parameters.variables.items() if v.ndim > 1}
-    found = {key: value for key, value in found.items() if among(key[1])}
+def _checksums(m: linopy.Model, among: Callable[[str], bool] = bool) -> Checksums:
+    parts: dict[tuple[str, str], list[Any]] = {}
+    for key, values in m.parameters.variables.items():
+        if values.ndim > 1 and among(str(key)):  # what `add_losses` leaves is found only here
+            parts["parameter", str(key)] = []
     for name, variable in m.variables.data.items():
         if among(name):
             data = variable.data.variables
-            found["variable", name] = _total(data["lower"].values) + 3 * _total(
-                data["upper"].values
+            labels = data["labels"]
+            bounds = [data[k].set_dims(dict(labels.sizes)).values for k in ("lower", "upper")]
+            kind = sorted(
+                (k, str(v)) for k, v in variable.attrs.items() if v and k != "label_range"
             )
+            live = labels.values >= 0
+            parts["variable", name] = [str(kind), live, *(b[live].astype(float) for b in bounds)]
     for name, row in m.constraints.data.items():
         if among(name):
-            data = row.data.variables
-            found["constraint", name] = _of_terms(data) + _total(data["rhs"].values)
+            parts["constraint", name] = _rows_that_bind(row)
     if among("objective"):
-        found["objective", "objective"] = _of_terms(m.objective.expression.data.variables)
-    return found
+        data = m.objective.expression.data.variables
+        parts["objective", "objective"] = [m.sense, data["coeffs"].values, data["vars"].values]
+    return {key: _checksum(arrays) for key, arrays in parts.items()}
 
 
-def _of_terms(data: Any) -> float:
-    coeffs, labels = data["coeffs"], data["vars"]
-    if coeffs.dims != labels.dims:  # a quadratic cost, or coefficients that are broadcast
-        return _total((coeffs * (labels + 1)).values)
-    return _total(coeffs.values * (labels.values + 1))
+def _rows_that_bind(row: Any) -> list[Any]:
+    """Return a constraint's numbers, without the terms and rows that a solve would remove."""
+    coeffs, labels = terms_of(row)
+    data = row.data.variables
+    rhs, sign = (data[k].set_dims(dict(data["labels"].sizes)).values for k in ("rhs", "sign"))
+    present = np.abs(coeffs) > _NEGLIGIBLE
+    slack = rhs == np.where(sign == "<=", np.inf, np.where(sign == ">=", -np.inf, np.nan))
+    live = (data["labels"].values >= 0) & present.any(axis=-1) & ~slack
+    present &= live[..., None]
+    senses = (sign == "<=")[live], (sign == ">=")[live]
+    return [present, coeffs[present], labels[present].astype(int), rhs[live].astype(float), *senses]
 
 
-def _total(values: np.ndarray) -> float:
-    """Sum the finite values, so that neither opposite ones cancel nor a change of sign hides."""
-    finite = values[np.isfinite(values)]
-    return float(np.abs(finite).sum() + 0.5 * finite.sum())
+def _checksum(arrays: list[Any]) -> bytes:
+    found = sha1(usedforsecurity=False)
+    for values in arrays:
+        found.update(np.ascontiguousarray(values).tobytes())
+    return found.digest()

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.rows import solution_by_label
-from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer._pypsa.tables import Array, Assets
 
 Term = tuple[Array | float, Array]  # coefficients and variable labels; label -1 is no variable
 
@@ -24,7 +24,7 @@ class Axes:
     """
 
     def __init__(self, n: pypsa.Network, names: pd.Index, dim: str = "name") -> None:
-        self.model = n.model
+        self.n, self.model = n, n.model
         self.names = pd.Index(names.to_numpy(object), dtype=object, name=dim)
         extra = {"scenario": n.scenarios} if n.has_scenarios else {}
         self.dims = ("snapshot", *extra, dim)
@@ -33,6 +33,10 @@ class Axes:
         )
         self._shape = tuple(self.coords.sizes[d] for d in self.dims)
         self.shape = (self._shape[0], int(np.prod(self._shape[1:])))
+
+    def assets(self, component: str) -> Assets:
+        """Return a reader of the network's tables for these names, in the shape of these axes."""
+        return Assets(self.n, component, internals.model_positions(self.n), self.names)
 
     def array(self, values: Array | float) -> xr.DataArray:
         """Label a plain array."""

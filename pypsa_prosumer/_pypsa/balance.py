@@ -8,7 +8,7 @@ import xarray as xr
 from pypsa_prosumer._pypsa.as_built import own_change
 from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.rows import is_nodal_balance
-from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer._pypsa.tables import Array, Assets
 
 
 def withdraw(n: pypsa.Network, terms: list[Term], constant: Array | float = 0.0) -> None:
@@ -61,15 +61,11 @@ def _terms(axes: Axes, data: xr.Dataset, sign: int) -> list[Term]:
 
 def injection_by_bus(n: pypsa.Network, component: str) -> pd.DataFrame:
     """Return the solved power that a component feeds into each bus."""
-    c, buses = n.c[component], n.c.buses.static.index
+    assets, buses = Assets(n, component), n.c.buses.static.index
     total = np.zeros((len(n.snapshots), len(buses)))
-    for port in [] if c.static.empty else c.ports:
-        p = c.dynamic[f"p{port}"].reindex(index=n.snapshots, columns=c.static.index).fillna(0.0)
-        bus = c.static[f"bus{port}"]
-        if n.has_scenarios:
-            bus = pd.MultiIndex.from_arrays([bus.index.get_level_values("scenario"), bus])
-        at = buses.get_indexer(bus)  # -1 for an unused port
-        np.add.at(total.T, at[at >= 0], (p * c.static.get("sign", -1)).to_numpy(float).T[at >= 0])
+    for port in [] if assets.columns.empty else assets.c.ports:
+        sign = assets["sign"] if port == "" else -1.0
+        total += assets.by_bus(sign * np.nan_to_num(assets[f"p{port}"]), buses, port)
     return pd.DataFrame(total, n.snapshots, buses)
 
 

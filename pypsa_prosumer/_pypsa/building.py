@@ -9,11 +9,11 @@ import pypsa
 
 from pypsa_prosumer._pypsa.axes import Axes
 from pypsa_prosumer._pypsa.balance import withdraw
+from pypsa_prosumer._pypsa.internals import model_positions
 from pypsa_prosumer._pypsa.points import wrap
+from pypsa_prosumer._pypsa.tables import load_by_bus
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.checks import refuse_missing
-from pypsa_prosumer.component.fleet import Array
-from pypsa_prosumer.component.static import static_column
 
 
 def install() -> None:
@@ -43,21 +43,17 @@ def _nodal_balance(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: A
         if loaded.empty:
             return
         without_terms = True
-    buses, source = Axes(n, n.c.buses.names), Axes(n, loads.names)
-
-    def demand() -> Array:
-        drawn = source.values(-loads.da.p_set * loads.da.sign * loads.da.active)
-        return buses.total(source, static_column(loads, "bus", source.names), np.nan_to_num(drawn))
+    buses, positions = Axes(n, n.c.buses.names), model_positions(n)
 
     # Let PyPSA state the balance without the loads beside an aggregator, then put them back.
     beside = c.get_activity_mask().T.groupby(c.static["bus"]).any()
     beside = beside[beside.index.isin(k["buses"])].reindex(loads.static["bus"], fill_value=False)
-    given, whole = loads.dynamic["p_set"], demand()
+    given, whole = loads.dynamic["p_set"], load_by_bus(n, positions).to_numpy()
     loads.dynamic["p_set"] = n.get_switchable_as_dense("Load", "p_set").mask(beside.to_numpy().T, 0)
     try:
         if not without_terms:
             native(n, *a, **k)
-        left_out = whole - demand()
+        left_out = whole - load_by_bus(n, positions).to_numpy()
     finally:
         loads.dynamic["p_set"] = given
     withdraw(n, [(0.0, np.full(buses.shape, -1))], left_out)

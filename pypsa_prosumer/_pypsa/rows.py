@@ -6,7 +6,7 @@ import linopy
 import numpy as np
 import xarray as xr
 
-from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer._pypsa.tables import Array
 
 
 def is_nodal_balance(name: str) -> bool:

@@ -105,10 +105,14 @@ def as_numbers(given: Array) -> Array:
         return numbers.to_numpy(float, na_value=np.nan).reshape(given.shape)
 
 
+def drawn_by_loads(loads: Assets) -> Array:
+    """Return the MW that each load draws, which is 0 while it is inactive."""
+    return np.where(loads.active(), np.nan_to_num(-loads["sign"] * loads["p_set"]), 0.0)
+
+
 def load_by_bus(n: pypsa.Network, positions: Array) -> pd.DataFrame:
     """Return what the active loads draw at each bus."""
     loads, buses = Assets(n, "Load", positions), Assets(n, "Bus", positions).columns
     if loads.columns.empty:
         return pd.DataFrame(0.0, positions, buses)
-    drawn = np.where(loads.active(), np.nan_to_num(-loads["sign"] * loads["p_set"]), 0.0)
-    return pd.DataFrame(loads.by_bus(drawn, buses), positions, buses)
+    return pd.DataFrame(loads.by_bus(drawn_by_loads(loads), buses), positions, buses)

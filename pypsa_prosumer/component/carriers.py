@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Array
 from pypsa_prosumer.component.aggregators import aggregators
-from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 
 # Matched against the words of a name, so that "refurbished coal" is not load shedding.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.as_built import remember_inputs
 from pypsa_prosumer.component import rooftop
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.reading import read_fleet
@@ -138,6 +139,7 @@ def split_loads(
             "demand_is_net=True. Pass demand_is_gross=True if they are not.",
             stacklevel=2,
         )
+    remember_inputs(n)  # so that a model which is built already can follow
     if "carrier" not in attrs:
         add_default_carrier(n)
     n.add(NAME, new, **given)

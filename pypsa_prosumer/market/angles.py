@@ -32,8 +32,9 @@ def add_angle_limit(n: pypsa.Network, snapshots: pd.Index, degrees: float = 30.0
         if c.active_assets.empty:
             continue
         axes = Axes(n, c.active_assets)
-        flow, x = axes.labels(f"{c.name}-s"), np.abs(axes.values(c.da.x_pu_eff))
-        mask = meant & (flow >= 0) & (x > 0) & ~axes.values(c.da.bus0.isin(list(direct)), False)
+        assets = axes.assets(c.name)
+        flow, x = axes.labels(f"{c.name}-s"), np.abs(assets["x_pu_eff"])
+        mask = meant & (flow >= 0) & (x > 0) & ~assets.static["bus0"].isin(direct).to_numpy()
         # Stated in MW, since a reactance per unit of 1 MVA is too small a coefficient.
         limit = np.radians(degrees) / np.where(x > 0, x, 1.0)
         axes.add_constraints(f"{c.name}-angle_limit_lower", [(1, flow)], ">=", -limit, mask)

@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer._pypsa.as_built import has_own_balances
+from pypsa_prosumer._pypsa.as_built import is_balance, is_untouched
 from pypsa_prosumer._pypsa.rows import (
     excess,
     is_nodal_balance,
@@ -16,9 +16,8 @@ from pypsa_prosumer._pypsa.rows import (
     solution_by_label,
     terms_of,
 )
-from pypsa_prosumer._pypsa.tables import Assets, load_by_bus
+from pypsa_prosumer._pypsa.tables import Array, Assets, load_by_bus
 from pypsa_prosumer.component.aggregators import NAME
-from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.market.losses import unbooked_losses
 
@@ -43,7 +42,7 @@ def audit(n: pypsa.Network, positions: Array, continued: bool = False) -> None:
 
     If `continued`, storage must also follow from the snapshot before the first.
     """
-    if not has_own_balances(n.model):  # the inputs do not tell what the user has put into them
+    if not is_untouched(n.model, is_balance):  # the inputs do not tell what the user put there
         _audit_rows(n, len(positions))
         return
     steps = np.concatenate([positions[:1] - 1, positions]) if continued else positions

@@ -60,11 +60,12 @@ def add_phase_shifts(n: pypsa.Network) -> None:
     if not shifted or "Transformer-phase_shift" in m.variables or row.rhs.fillna(0).any():
         return
     axes = Axes(n, c.active_assets)
-    flow, x = axes.labels("Transformer-s"), axes.values(c.da.x_pu_eff)
+    assets = axes.assets(c.name)
+    flow, x = axes.labels("Transformer-s"), assets["x_pu_eff"]
     # The rows weigh each flow by its reactance, so an angle counts as the flow that would cause it.
     coeffs, labels = terms_of(row)
     as_flow = np.zeros(max(labels.max(initial=0), flow.max(initial=0)) + 2)
-    as_flow[flow] = np.radians(axes.values(c.da.phase_shift)) / np.where(x == 0, np.inf, x)
+    as_flow[flow] = np.radians(assets["phase_shift"]) / np.where(x == 0, np.inf, x)
     around = coeffs * as_flow[labels]
     total = around.sum(axis=-1)
     total[np.abs(total) < 1e-12 * np.abs(around).sum(axis=-1)] = 0.0  # equal shifts in parallel

@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa.balance import shift_angles
-from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer._pypsa.tables import Array
 
 
 def write_deliveries(n: pypsa.Network, positions: Array, past: int = 0) -> None:

@@ -11,9 +11,9 @@ from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term, write_series
 from pypsa_prosumer._pypsa.balance import shift_angles, withdraw
 from pypsa_prosumer._pypsa.rows import is_nodal_balance, solution_by_label, terms_of
+from pypsa_prosumer._pypsa.tables import Array
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.carriers import electric_buses
-from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.market.scope import check_share, clear_series, demand_by, is_ours, snapshot_mask
@@ -75,8 +75,9 @@ def _of_flow(n: pypsa.Network, buses: Axes, share: float) -> tuple[list[Term], A
         raise InputError("Losses of='flow' need lines, and there are none. Use of='demand'.")
     lines = Axes(n, c.active_assets)
     flow = lines.labels("Line-s")
-    rating = lines.values(c.da.s_nom.where(~c.da.s_nom_extendable, c.da.s_nom_max))
-    highest = share * rating * lines.values(c.da.s_max_pu) if share else 0.0
+    assets = lines.assets("Line")
+    rating = np.where(assets["s_nom_extendable"], assets["s_nom_max"], assets["s_nom"])
+    highest = share * rating * assets["s_max_pu"] if share else 0.0
     loss = lines.add_variables(_ON_LINES, 0, highest, flow >= 0)
     for name, sign in (("forward", 1), ("backward", -1)):
         rows: list[Term] = [(1, loss), (-sign * share, flow)]

@@ -107,9 +107,7 @@ def mark_missing_prices(n: pypsa.Network, kept: int | None = None) -> None:
     missing = np.any([axes.values(gap, False) for gap in gaps], axis=0)
     if not missing[:kept].any():
         return
-    given = (
-        np.nan if buses.dynamic["marginal_price"].empty else axes.values(buses.da.marginal_price)
-    )
+    given = axes.assets("Bus")["marginal_price"]
     write_series(n, buses, "marginal_price", axes.array(np.where(missing, np.nan, given)))
     everywhere = all(
         gap.values[row.labels.values != -1].all() for gap, row in zip(gaps, rows, strict=True)

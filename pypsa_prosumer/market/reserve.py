@@ -9,10 +9,10 @@ import pypsa
 
 from pypsa_prosumer._pypsa.axes import Axes, Term, objective_weights, write_series
 from pypsa_prosumer._pypsa.budget import add_system_cost
+from pypsa_prosumer._pypsa.tables import Array
 from pypsa_prosumer.bilevel.problems import must_import
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.carriers import electric_buses
-from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.headroom import Offer, offers

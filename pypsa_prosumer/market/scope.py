@@ -9,9 +9,9 @@ import pypsa
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.sync_model import follow_inputs
+from pypsa_prosumer._pypsa.tables import Array, drawn_by_loads
 from pypsa_prosumer.bilevel.model import in_model
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.market.corrections import correct_model
@@ -70,7 +70,7 @@ def demand_by(
     fixed = np.zeros(axes.shape)
     if not loads.active_assets.empty:
         source = Axes(n, loads.active_assets)
-        drawn = source.values(-loads.da.p_set * loads.da.sign * loads.da.active)
+        drawn = drawn_by_loads(source.assets("Load"))
         groups = group_of_bus.reindex(static_column(loads, "bus", source.names))
         fixed = axes.total(source, groups, np.maximum(drawn, least))
     c = aggregators(n)

@@ -1,6 +1,6 @@
 """Limits on the power that flows from one region to another."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import networkx as nx
@@ -10,13 +10,14 @@ import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term
-from pypsa_prosumer._pypsa.tables import Array, Assets, as_numbers
+from pypsa_prosumer._pypsa.tables import Array, as_numbers
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.scope import snapshot_mask
 
 Region = str | Collection[str]
+_KEYS = {"source", "target", "forward", "reverse", "by"}
 
 
 def add_transfer_limit(
@@ -103,6 +104,19 @@ def add_transfer_limit(
         axes.add_constraints(
             _free_name(n, name), terms, "<=", way * limit, joined & np.isfinite(limit)
         )
+
+
+def add_stored_transfer_limits(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """Add the limits that the network holds in `n.meta["transfer_limits"]`."""
+    stored = n.meta.get("transfer_limits", [])
+    for entry in stored if isinstance(stored, list | tuple) else [None]:
+        if not (isinstance(entry, Mapping) and {"source", "target"} <= entry.keys() <= _KEYS):
+            raise InputError(
+                f"n.meta['transfer_limits'] holds {entry or stored!r}. Give a list of entries like "
+                "{'source': 'VIC', 'target': 'NSW', 'forward': 1600, 'reverse': 1350}."
+            )
+        options = dict(entry)
+        add_transfer_limit(n, snapshots, options.pop("source"), options.pop("target"), **options)
 
 
 def _listed(region: Any) -> Any:
@@ -203,19 +217,19 @@ def _flow_terms(n: pypsa.Network, axes: Axes, side: pd.Series) -> Iterator[Term]
             continue
         sides, across, source = sides[:, crossing], across[:, crossing], Axes(n, c.names[crossing])
         passive = c.name in n.passive_branch_components
-        gain = 1.0 if passive else _gain(n, c, source, across, np.isnan(sides))
+        gain = 1.0 if passive else _gain(c, source, across, np.isnan(sides))
         way = np.tile(-sides[0], source.shape[1] // len(source.names))
         term = way * gain, source.labels(f"{c.name}-{'s' if passive else 'p'}")
         yield from axes.collect(source, axes.names.repeat(len(source.names)), [term])
 
 
-def _gain(n: pypsa.Network, c: Any, source: Axes, across: Array, unused: Array) -> Array:
+def _gain(c: Any, source: Axes, across: Array, unused: Array) -> Array:
     """Return the MW that cross the border for each MW of `p` of these Links or Processes.
 
     That is what they draw at `bus0`. If one also has an output of electricity on its own side or
     in a third region, it is what it delivers across the border.
     """
-    assets = Assets(n, c.name, internals.model_positions(n), source.names)
+    assets = source.assets(c.name)
     is_link, scenarios = c.name == "Link", source.shape[1] // len(source.names)
     whole = (across | unused)[1:].all(axis=0)
     gain = np.tile(whole, scenarios) * (1.0 if is_link else -assets["rate0"])

@@ -11,13 +11,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer._pypsa.as_built import own_change
 from pypsa_prosumer._pypsa.axes import Axes, Term, write_series
-from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer._pypsa.tables import Array, Assets
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.scope import clear_series, is_ours
 
 UNITS_ON = "Generator-units_on"
+_SHARES = ("Generator-status", "Generator-start_up", "Generator-shut_down")
 # Set in `model.parameters` while the first snapshots of a model stand for a solved past.
 WITH_PAST = "with_past"
 
@@ -66,8 +68,9 @@ def define_units(n: pypsa.Network) -> None:
     axes = Axes(n, units.index)
     count = np.tile(units.to_numpy(), axes.shape[1] // len(units))
     status_before, p_before = _before(n, axes)
-    for attr in ("status", "start_up", "shut_down"):
-        m.variables[f"Generator-{attr}"].relax()
+    with own_change(m, _SHARES.__contains__):
+        for name in _SHARES:
+            m.variables[name].relax()
 
     status = axes.labels("Generator-status")
     active = status >= 0
@@ -82,11 +85,11 @@ def _before(n: pypsa.Network, axes: Axes) -> tuple[Array, Array]:
     c = n.c.generators
     first = internals.model_positions(n)[0]
     if first == 0 or c.dynamic["status"].empty:
-        status = (axes.values(c.da.up_time_before)[0] > 0) * 1.0
-        return status, np.where(status > 0, axes.values(c.da.p_init)[0], 0.0)
-    status, p = (
-        axes.values(c.da[a].isel(snapshot=first - 1, drop=True))[0] for a in ("status", "p")
-    )
+        assets = Assets(n, c.name, [first], axes.names)
+        status = (assets["up_time_before"][0] > 0) * 1.0
+        return status, np.where(status > 0, assets["p_init"][0], 0.0)
+    assets = Assets(n, c.name, [first - 1], axes.names)
+    status, p = assets["status"][0], assets["p"][0]
     partly = (status > 1e-6) & (status < 1 - 1e-6)
     if partly.any() and WITH_PAST not in n.model.parameters:
         raise InputError(
@@ -105,11 +108,11 @@ def define_unit_ramps(
     PyPSA's rows see only the net change of status. They would let the staying units lend their
     spare range to a starting one, and take up at once what a stopping one leaves.
     """
-    da = n.c.generators.da
-    p_nom = axes.values(da.p_nom)
-    low, high = axes.values(da.p_min_pu) * p_nom, axes.values(da.p_max_pu) * p_nom
+    assets = axes.assets("Generator")
+    p_nom = assets["p_nom"]
+    low, high = assets["p_min_pu"] * p_nom, assets["p_max_pu"] * p_nom
     up, down, on_start, on_stop = (
-        np.nan_to_num(axes.values(da[f"ramp_limit_{k}"]), nan=1.0) * p_nom
+        np.nan_to_num(assets[f"ramp_limit_{k}"], nan=1.0) * p_nom
         for k in ("up", "down", "start_up", "shut_down")
     )
     p, status, start = (axes.labels(f"Generator-{a}") for a in ("p", "status", "start_up"))

@@ -11,7 +11,7 @@ import pytest
 from random_markets import OLD
 
 import pypsa_prosumer as pro
-from pypsa_prosumer._pypsa.as_built import beyond_pypsa
+from pypsa_prosumer._pypsa.as_built import is_untouched
 
 HOOK = pro.extra_functionality
 
@@ -85,14 +85,68 @@ def test_a_balance_that_the_user_has_changed_stays_and_passes_the_audit():
     assert n.objective == pytest.approx(2100)
 
 
-def test_what_a_user_has_added_to_a_model_is_known():
-    n = built_with_a_limit()
-    pro.split_loads(n, share=0.3)
-    HOOK(n, n.snapshots)
-    assert beyond_pypsa(n) == ["constraint 'quota'"]
-    n.model.objective = 2 * n.model.objective.expression
-    n._model = pickle.loads(pickle.dumps(n.model))
-    assert beyond_pypsa(n) == ["constraint 'quota'", "objective"]
+def test_a_model_without_a_record_keeps_its_edits_or_says_that_it_loses_them():
+    for through_split_loads in (True, False):
+        n = built_with_a_limit()
+        del vars(n.model.variables)["_as_built"]
+        n.model.constraints["Bus-nodal_balance"].data["rhs"] += 5
+        if through_split_loads:
+            pro.split_loads(n, share=0.3)
+            n.optimize.solve_model(HOOK)
+        else:
+            n.add("ProsumerAggregator", "homes", bus="town", demand=1)
+            with pytest.warns(UserWarning, match="Bus 'town'.*Import the package before"):
+                n.optimize.solve_model(HOOK)
+        assert n.objective == pytest.approx(2100 if through_split_loads else 2020)
+
+
+def swap_limits(m):
+    rhs = m.constraints["Generator-fix-p-upper"].data["rhs"]
+    rhs.values[:] = rhs.values[::-1].copy()
+
+
+def change_sign(m):
+    data = m.constraints["Bus-nodal_balance"].data
+    data["sign"] = data["sign"].where(data["snapshot"] > 0, ">=")
+
+
+EDITS = [
+    swap_limits,
+    change_sign,
+    lambda m: m.add_constraints(m["Generator-p"].sum() <= 900, name="quota"),
+    lambda m: m.remove_constraints("Generator-fix-p-lower"),
+    lambda m: m.add_objective(m.objective.expression, overwrite=True, sense="max"),
+    lambda m: m.add_objective(m.objective.expression * (1 + 1e-13), overwrite=True),
+    lambda m: m["Generator-p"].data["upper"].values.fill(250),
+    lambda m: m["Generator-p"].attrs.update(integer=True),
+]
+
+
+def test_any_edit_of_a_model_is_known_and_a_solve_is_none():
+    n = town([100, 100, 300, 300])
+    plant(n, "coal", 300, 30, p_max_pu=[0.5, 0.5, 1, 1])
+    plant(n, "unlimited", np.inf, 150)
+    plant(n, "gas", 100, 100, committable=True, p_min_pu=0.2, units=2)
+    n.optimize.create_model()
+    pro.split_loads(n, share=0.3, battery_p_nom=5, battery_e_nom=5)
+    n.optimize.solve_model(HOOK)
+    n.model.solver = None
+    stored = pickle.dumps(n.model)
+    assert is_untouched(pickle.loads(stored))
+    for edit in EDITS:
+        edit(m := pickle.loads(stored))
+        assert not is_untouched(m), edit
+
+
+def test_a_limit_that_is_set_by_hand_stays_unless_its_generator_goes_behind_the_meter():
+    n = town([100, 100, 300, 300])
+    plant(n, "coal", 300, 30, p_max_pu=[0.5, 0.5, 1, 1])
+    plant(n, "gas", 300, 150)
+    plant(n, "rooftop", 10, 0, p_max_pu=[0, 0, 0, 1])
+    swap_limits(n.optimize.create_model())
+    pro.split_loads(n, share=0.5, pv_generator="rooftop")
+    n.optimize.solve_model(HOOK)
+    assert n.objective == pytest.approx(60_000 - 10 * 150)
 
 
 def with_quadratic_commitment():

@@ -1,4 +1,4 @@
-"""Cars and hot-water tanks from the figures of one household."""
+"""Electric cars and hot-water tanks, from the figures of one household."""
 
 from typing import Any
 
@@ -8,14 +8,23 @@ import pypsa
 
 from pypsa_prosumer.bilevel.feasibility import feasibility_problems
 from pypsa_prosumer.component.aggregators import NAME, STORE, stores
-from pypsa_prosumer.component.aggregators import aggregators as aggregators_of
+from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.reading import read_fleet
 from pypsa_prosumer.component.split import bare_copy
 from pypsa_prosumer.errors import InputError, refuse
-from pypsa_prosumer.households.clock import Clock, hours_a_day
-from pypsa_prosumer.households.values import add_carrier, amounts, on_snapshots, require_new
+from pypsa_prosumer.households.clock import Clock, clocks, hours_a_day
+from pypsa_prosumer.households.values import (
+    add_carrier,
+    add_components,
+    amounts,
+    amounts_over_time,
+    chosen_aggregators,
+    require_new,
+)
+from pypsa_prosumer.validators import POSITIVE, SHARE, require_memory
 
 _KWH_A_LITRE_AND_KELVIN = 4.18 / 3600
+_BYTES_A_STORE_AND_SNAPSHOT = 250  # the most that making and checking a store was seen to take
 
 
 def add_evs(
@@ -44,7 +53,7 @@ def add_evs(
     Parameters
     ----------
     n : pypsa.Network
-        The network to change. After a mistake it is as it was.
+        The network to change. It is left unchanged if an error is raised.
     aggregators : str or list of str, optional
         Whose cars they are. By default all aggregators'.
     cars : float or mapping by aggregator
@@ -60,8 +69,8 @@ def add_evs(
     departure_charge_pu, reserve_pu : float
         The least charge on leaving, with which the cars also start, and that at any time.
     timezone, network_timezone : str, optional
-        The zone of the households' clocks and that of the snapshots. By default they are the
-        same. Snapshots without dates start at midnight.
+        The zone of the households' clocks and that of the snapshots. By default each aggregator's
+        `timezone`, and `n.meta["network_timezone"]`. Snapshots without dates start at midnight.
     suffix : str
         Added to the aggregator's name to make the store's.
     **attrs
@@ -82,34 +91,36 @@ def add_evs(
     >>> n.c.prosumer_stores.dynamic.outflow.sum().round(6).tolist()
     [57.0]
     """
-    owners, clock = _owners(n, aggregators), Clock(n, timezone, network_timezone)
+    owners = store_owners(n, aggregators)
+    local, zone = clocks(n, owners, timezone, network_timezone)
     thousands = amounts(cars, owners, "cars") / 1e3
     charger = amounts(charger_kw, owners, "charger_kw")
     discharger = amounts(discharge_kw, owners, "discharge_kw")
-    reserve = amounts(reserve_pu, owners, "reserve_pu", 1)
-    departure = np.maximum(amounts(departure_charge_pu, owners, "departure_charge_pu", 1), reserve)
+    reserve = amounts(reserve_pu, owners, "reserve_pu", SHARE)
+    departure = np.maximum(
+        amounts(departure_charge_pu, owners, "departure_charge_pu", SHARE), reserve
+    )
 
-    home, hours_away = clock.within(at_home, "at_home"), 24 - hours_a_day(at_home, "at_home")
-    plugged_in = clock.mean(home)
+    plugged_in = np.column_stack([c.mean(c.within(at_home, "at_home")) for c in local])[:, zone]
+    leaving = np.column_stack([_leaving(clock, at_home) for clock in local])[:, zone]
+    hours_away = 24 - hours_a_day(at_home, "at_home")
     driving = (1 - plugged_in) / hours_away if hours_away else plugged_in / 24
-    stays = clock.mean(clock.within(at_home, "at_home", next_snapshot=True)) == 1
-    leaving = (clock.at_end(home) & ~stays)[:, None]
     power = np.maximum(charger, discharger)
     capacity = thousands * amounts(battery_kwh, owners, "battery_kwh")
     given = {
         "carrier": "EV",
         "p_nom": thousands * power,
         "e_nom": capacity,
-        "outflow": np.outer(driving, thousands * amounts(kwh_per_day, owners, "kwh_per_day")),
-        "p_min_pu": 0.0 - np.outer(plugged_in, (charger / power).fillna(0.0)),
-        "efficiency_store": amounts(efficiency, owners, "efficiency", 1),
-        "efficiency_dispatch": amounts(efficiency, owners, "efficiency", 1),
+        "outflow": driving * (thousands * amounts(kwh_per_day, owners, "kwh_per_day")).to_numpy(),
+        "p_min_pu": 0.0 - plugged_in * (charger / power).fillna(0.0).to_numpy(),
+        "efficiency_store": amounts(efficiency, owners, "efficiency", SHARE),
+        "efficiency_dispatch": amounts(efficiency, owners, "efficiency", SHARE),
         "state_of_charge_min_pu": np.where(leaving, departure, reserve),
         "state_of_charge_initial": departure * capacity,
     }
     if discharger.any():
-        given["p_max_pu"] = np.outer(plugged_in, (discharger / power).fillna(0.0))
-    return _add(n, owners, suffix, given, attrs, "#3aa6a0")
+        given["p_max_pu"] = plugged_in * (discharger / power).fillna(0.0).to_numpy()
+    return add_stores(n, owners, suffix, given, attrs, "#3aa6a0")
 
 
 def add_hot_water(
@@ -138,7 +149,7 @@ def add_hot_water(
     Parameters
     ----------
     n : pypsa.Network
-        The network to change. After a mistake it is as it was.
+        The network to change. It is left unchanged if an error is raised.
     aggregators : str or list of str, optional
         Whose tanks they are. By default all aggregators'.
     homes : float or mapping by aggregator
@@ -149,7 +160,7 @@ def add_hot_water(
         A tank's volume, and the kelvins between its inlet and its thermostat.
     heater_kw : float
         The heat that the heater gives; a heat pump, at its mean `cop`.
-    cop : float or pandas.Series over the snapshots
+    cop : float, pandas.Series over the snapshots, or pandas.DataFrame by aggregator
         Heat for each unit of electricity: 1 for an element, and 3 to 4 for a heat pump.
     standing_loss : float
         The share of its heat that a tank loses each hour.
@@ -165,42 +176,46 @@ def add_hot_water(
     pandas.Index
         The names of the new stores.
     """
-    owners, clock = _owners(n, aggregators), Clock(n, timezone, network_timezone)
+    owners = store_owners(n, aggregators)
+    local, zone = clocks(n, owners, timezone, network_timezone)
     thousands = amounts(homes, owners, "homes") / 1e3
-    reserve = amounts(reserve_pu, owners, "reserve_pu", 1)
+    reserve = amounts(reserve_pu, owners, "reserve_pu", SHARE)
     heat = amounts(tank_litres, owners, "tank_litres") * _KWH_A_LITRE_AND_KELVIN
     capacity = thousands * heat * amounts(temperature_rise, owners, "temperature_rise")
-    if isinstance(cop, pd.Series) and not owners.isin(cop.index).all():
-        gain: Any = np.outer(on_snapshots(n, cop, "cop").astype(float), np.ones(len(owners)))
-    else:
-        gain = amounts(cop, owners, "cop")
-    if not (np.asarray(gain) > 0).all():
-        raise InputError("cop must be above 0 throughout. Correct it.")
-    drawn = clock.mean(clock.within(drawn_at, "drawn_at")) / hours_a_day(drawn_at, "drawn_at")
+    gain = amounts_over_time(n, cop, owners, "cop", POSITIVE)
+    drawn = np.column_stack([c.mean(c.within(drawn_at, "drawn_at")) for c in local])[:, zone]
+    drawn /= hours_a_day(drawn_at, "drawn_at")
     given = {
         "carrier": "hot water",
-        "p_nom": thousands * amounts(heater_kw, owners, "heater_kw") / np.atleast_2d(gain).mean(0),
+        "p_nom": thousands * amounts(heater_kw, owners, "heater_kw") / gain.mean(axis=0),
         "e_nom": capacity,
-        "outflow": np.outer(drawn, thousands * amounts(kwh_per_day, owners, "kwh_per_day")),
+        "outflow": drawn * (thousands * amounts(kwh_per_day, owners, "kwh_per_day")).to_numpy(),
         "efficiency_store": gain,
-        "standing_loss": amounts(standing_loss, owners, "standing_loss", 1),
+        "standing_loss": amounts(standing_loss, owners, "standing_loss", SHARE),
         "state_of_charge_min_pu": reserve,
         "state_of_charge_initial": (1 + reserve) / 2 * capacity,
     }
-    return _add(n, owners, suffix, given, attrs, "#d1665a")
+    return add_stores(n, owners, suffix, given, attrs, "#d1665a")
 
 
-def _owners(n: pypsa.Network, given: Any) -> pd.Index:
-    known = aggregators_of(n).names
-    owners = known if given is None else pd.Index([given] if isinstance(given, str) else given)
-    if owners.empty:
-        raise InputError(f"There is no {NAME} to give the stores to. Add one, and name it.")
-    if not (unknown := owners.difference(known)).empty:
-        raise InputError(f"{unknown[0]!r} is not a {NAME} of the network. Add it first.")
-    return owners.unique()
+def _leaving(clock: Clock, at_home: Any) -> Array:
+    """Return the snapshots after which the cars are away for some or all of the next."""
+    stays = clock.mean(clock.within(at_home, "at_home", next_snapshot=True)) == 1
+    return clock.at_end(clock.within(at_home, "at_home")) & ~stays
 
 
-def _add(
+def store_owners(n: pypsa.Network, given: Any) -> pd.Index:
+    """Return the aggregators that are to get a store, if there is enough memory for the stores."""
+    owners = chosen_aggregators(n, given)
+    require_memory(
+        _BYTES_A_STORE_AND_SNAPSHOT * len(owners) * len(n.snapshots),
+        f"Adding {len(owners):,} stores over {len(n.snapshots):,} snapshots",
+        "Use fewer aggregators or snapshots.",
+    )
+    return owners
+
+
+def add_stores(
     n: pypsa.Network,
     owners: pd.Index,
     suffix: str,
@@ -208,7 +223,11 @@ def _add(
     attrs: dict[str, Any],
     color: str,
 ) -> pd.Index:
-    """Add a store for each owner, after a trial of the stores by themselves."""
+    """Add a store for each owner and return their names, after checking them apart from `n`.
+
+    Each value of `given` is a Series by owner, or an array that broadcasts to snapshots by owners.
+    The user's `attrs` override them.
+    """
     names = pd.Index([f"{owner}{suffix}" for owner in owners])
     require_new(stores(n), names)
     inputs = stores(n).defaults.index[stores(n).defaults["status"] == "Input (optional)"]
@@ -221,14 +240,19 @@ def _add(
         if isinstance(value, pd.Series):
             given[attr] = value.set_axis(names)
         elif isinstance(value, np.ndarray):
-            given[attr] = pd.DataFrame(value, n.snapshots, names)
+            values = np.broadcast_to(value, (len(value), len(names)))
+            given[attr] = (
+                pd.Series(values[0], names)
+                if len(values) == 1 < len(n.snapshots)
+                else pd.DataFrame(values, n.snapshots, names, copy=True)
+            )
     given = given | attrs | {"aggregator": pd.Series(owners, names)}
 
     trial = bare_copy(n)
     trial.snapshot_weightings = n.snapshot_weightings
     trial.add(NAME, owners, bus=n.c.buses.names[0])
-    trial.add(STORE, names, **given)
+    add_components(trial, STORE, names, given)
     refuse(feasibility_problems(read_fleet(trial, np.arange(len(n.snapshots)))))
     add_carrier(n, given["carrier"], color)
-    n.add(STORE, names, **given)
+    add_components(n, STORE, names, given)
     return names

@@ -1,16 +1,17 @@
-"""Tariffs as retailers state them."""
+"""Time-of-use tariffs, from prices and hours as retailers state them."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.arrays import Array
+from pypsa_prosumer import dates
+from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.households.clock import Clock
+from pypsa_prosumer.households.clock import Clock, timezones
+from pypsa_prosumer.validators import require_number
 
 _KEYS = ("price", "hours", "days", "months")
 _WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -45,10 +46,12 @@ def time_of_use(
         which may pass midnight, or a list of such pairs. `days` is `"weekdays"`, `"weekends"` or
         names of days. `months` lists numbers from 1 to 12. A later period overrides an earlier.
     holidays : list of dates
-        Days that count as Sundays.
-    timezone, network_timezone : str, optional
-        The zone of the tariff's clock, with its daylight saving, and that of the snapshots. By
-        default the snapshots are in the tariff's time.
+        Days that count as Sundays, such as `"2030-01-26"`.
+    timezone : str, optional
+        The zone of the tariff's clock, with its daylight saving. By default it is the `timezone`
+        that the network's aggregators share. If it is empty, the snapshots' own clock is used.
+    network_timezone : str, optional
+        The zone of the snapshots. By default `n.meta["network_timezone"]`.
 
     Examples
     --------
@@ -57,10 +60,12 @@ def time_of_use(
     >>> time_of_use(friday, 200, [peak]).tolist()
     [200.0, 350.0, 500.0]
     """
+    if timezone is None and isinstance(n, pypsa.Network):
+        timezone = _shared_timezone(n, network_timezone)
     clock = Clock(n, timezone, network_timezone)
-    prices = np.full(len(clock.times), _price(price))
-    days = pd.DatetimeIndex(list(holidays)).normalize()
-    weekday = np.where(clock.times.normalize().isin(days), 6, clock.times.dayofweek)
+    prices = np.full(len(clock.times), require_number(price, "price"))
+    days_off = dates.parse_dates(holidays, "holidays").normalize()
+    weekday = np.where(clock.days.isin(days_off), 6, clock.times.dayofweek)
     for period in [periods] if isinstance(periods, Mapping) else periods:
         if not isinstance(period, Mapping) or "price" not in period or set(period) - set(_KEYS):
             raise InputError(
@@ -73,19 +78,26 @@ def time_of_use(
                 "dates, or leave out 'days' and 'months'."
             )
         holds = clock.within(period.get("hours", (0, 24)), "hours")
-        holds &= np.isin(weekday, _days(period.get("days", _WEEK)))
-        holds &= np.isin(clock.times.month, _months(period.get("months", range(1, 13))))
-        prices[holds] = _price(period["price"])
+        holds &= np.isin(weekday, day_numbers(period.get("days", _WEEK)))
+        holds &= np.isin(clock.times.month, month_numbers(period.get("months", range(1, 13))))
+        prices[holds] = require_number(period["price"], "A tariff period's price")
     return pd.Series(clock.mean(prices), clock.snapshots)
 
 
-def _price(value: Any) -> float:
-    if not (isinstance(value, Real) and np.isfinite(float(value))):
-        raise InputError(f"A tariff's price is {value!r}, but must be a finite number.")
-    return float(value)
+def _shared_timezone(n: pypsa.Network, network_timezone: str | None) -> str:
+    """Return the zone of the active aggregators, which must all have the same."""
+    zones = timezones(n, aggregators(n).active_assets)
+    own = dates.network_timezone(n, network_timezone) or ""
+    if len(different := sorted({zone or own for zone in zones})) > 1:
+        raise InputError(
+            f"The aggregators have different values of timezone, {different}, so the tariff's "
+            "clock is not clear. Pass timezone, or timezone='' for the snapshots' own clock."
+        )
+    return different[0] if different else ""
 
 
-def _days(given: Any) -> list[int]:
+def day_numbers(given: Any) -> list[int]:
+    """Return the days of the week that names such as "weekdays" stand for. Monday is 0."""
     names = [str(name).lower() for name in np.atleast_1d(given)]
     if not names or set(names) - set(_DAYS):
         raise InputError(
@@ -94,8 +106,9 @@ def _days(given: Any) -> list[int]:
     return [day for name in names for day in _DAYS[name]]
 
 
-def _months(given: Any) -> Array:
+def month_numbers(given: Any) -> list[int]:
+    """Return one or several months as a list of numbers from 1 to 12."""
     months = np.atleast_1d(given)
     if not months.size or not all(month in range(1, 13) for month in months.tolist()):
         raise InputError(f"months is {given!r}, but must list numbers from 1 to 12.")
-    return months
+    return [int(month) for month in months]

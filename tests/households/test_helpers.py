@@ -1,5 +1,7 @@
 """Cars, tanks, tariffs and metered homes, from household figures."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -7,6 +9,7 @@ import pytest
 from small_networks import AGG, STORE, assert_same_inputs, inputs_of, solve
 
 import pypsa_prosumer as pro
+from pypsa_prosumer.households.grouping import group_homes
 
 NEM = {"timezone": "Australia/Sydney", "network_timezone": "Australia/Brisbane"}
 
@@ -69,9 +72,9 @@ def test_cars_feed_the_home_and_leave_charged_and_heat_pumps_use_less(two_days):
         (pro.add_evs, {"cars": 1, "at_home": (18, 31)}, "at_home is .*from 0 to 24"),
         (pro.add_evs, {"cars": 1, "charger": 7}, "charger is neither an argument"),
         (pro.add_evs, {"cars": 1000, "kwh_per_day": 44}, "'east EVs': it lacks 4 MWh.*17:00"),
-        (pro.add_evs, {"cars": 1, "timezone": "Australia/Sydney"}, "Give both timezone"),
+        (pro.add_evs, {"cars": 1, "timezone": "Australia/Sydney"}, "Set n.meta.*network_timezone"),
         (pro.add_hot_water, {"homes": 1, **NEM, "timezone": "Sydney"}, "'Sydney', which is no"),
-        (pro.add_hot_water, {"homes": 1, "cop": 0}, "cop must be above 0"),
+        (pro.add_hot_water, {"homes": 1, "cop": 0}, "cop is 0.*above 0"),
         (pro.add_hot_water, {"homes": 1, "cop": 3, "p_max_pu": 1}, "would make energy"),
     ],
 )
@@ -169,3 +172,108 @@ def test_one_meter_understates_the_import_of_real_homes(reference_data, kwh, mes
     n = town(demand.index, names=[])
     with pytest.warns(UserWarning, match=message):
         pro.add_homes(n, "town", demand=demand, pv=pv, homes=15, groups=1, **battery)
+
+
+def test_habits_and_tariffs_follow_the_stated_clock():
+    n = town(pd.date_range("2030-01-11 01:00", periods=24, freq="h"))
+    n.meta.update(network_timezone="Australia/Brisbane", stamps="end")
+    evening = [{"price": 1, "hours": (18, 21)}]
+
+    def stamps(series):
+        return series.index.hour[series != 0].tolist()
+
+    assert stamps(pro.time_of_use(n, 0, evening)) == [19, 20, 21]
+    n.c[AGG].static["timezone"] = "Australia/Sydney"
+    assert stamps(pro.time_of_use(n, 0, evening)) == [18, 19, 20]
+    n.c[AGG].static.loc["west", "timezone"] = "Australia/Perth"
+    with pytest.raises(pro.InputError, match=r"Perth.*Sydney.*Pass timezone"):
+        pro.time_of_use(n, 0, evening)
+    assert stamps(pro.time_of_use(n, 0, evening, timezone="")) == [19, 20, 21]
+
+    pro.add_evs(n, cars=1, at_home=(18, 21))
+    pro.add_hot_water(n, homes=1, drawn_at=(18, 21))
+    found = n.c[STORE].dynamic
+    for attr, kind in (("p_min_pu", "EVs"), ("outflow", "hot water")):
+        assert stamps(found[attr][f"east {kind}"]) == [18, 19, 20]
+        assert stamps(found[attr][f"west {kind}"]) == [21, 22, 23]
+
+
+def test_periods_and_holidays_keep_their_own_dates():
+    noon = pd.period_range("2030-10-07 12:00", periods=3, freq="h")
+    peak = [{"price": 5, "hours": (13, 14), "days": "weekdays"}]
+    assert pro.time_of_use(town(noon), 1, peak).tolist() == [1, 5, 1]
+    for holidays in (["26/01/2030", "07/10/2030"], "2030-10-07", ["2030-10-07T00:00+11:00"]):
+        assert pro.time_of_use(noon, 1, peak, holidays=holidays).tolist() == [1, 1, 1]
+    with pytest.raises(pro.InputError, match=r"holidays.*'07/10/2030'.*ambiguous"):
+        pro.time_of_use(noon, 1, peak, holidays=["07/10/2030"])
+
+
+@pytest.mark.parametrize("index", ["snapshots", "timesteps", "UTC"])
+def test_a_cop_series_fits_investment_periods_and_scenarios(index):
+    day = pd.date_range("2030-01-11", periods=4, freq="6h")
+    n = town(day, 6)
+    n.meta["network_timezone"] = "UTC+10"
+    n.set_investment_periods([2030, 2040])
+    n.set_scenarios(["dry", "wet"])
+    cop = {
+        "snapshots": pd.Series([2, 3, 4, 3] * 2, n.snapshots),
+        "timesteps": pd.Series([2, 3, 4, 3], day),
+        "UTC": pd.Series([2, 3, 4, 3], day.tz_localize("Australia/Brisbane").tz_convert("UTC")),
+    }[index]
+    pro.add_hot_water(n, homes=100, cop=cop)
+    found = n.get_switchable_as_dense(STORE, "efficiency_store")
+    assert found["wet", "west hot water"].tolist() == [2, 3, 4, 3] * 2
+
+
+@pytest.mark.parametrize("form", [list, dict, pd.Series])
+@pytest.mark.filterwarnings("ignore:With 4 metered homes")
+def test_each_home_may_have_its_own_bus(form):
+    n = town(range(2), names=[])
+    n.add("Bus", "farm")
+    demand = pd.DataFrame({"a": [1, 3], "b": [4, 1], "c": [1, 2], "d": [3, 2]}) / 1e3
+    bus = {"a": "town", "b": "town", "c": "farm", "d": "town"}
+    bus = list(bus.values()) if form is list else form(dict(reversed(bus.items())))
+    given = {"demand": demand, "pv": demand[[]], "homes": 4000, "fixed_charge": 1.0}
+    assert list(pro.add_homes(n, bus, **given)) == ["town a", "town b", "farm c", "town d"]
+    names = pro.add_homes(n, bus, groups=3, **given)
+    assert n.c[AGG].static.loc[names, ["bus", "fixed_charge"]].T.to_dict("list") == {
+        "town group 1": ["town", 1000],
+        "town group 2": ["town", 2000],
+        "farm group 1": ["farm", 1000],
+    }
+    with pytest.raises(pro.InputError, match=r"groups is 1.*one for each bus"):
+        pro.add_homes(n, bus, groups=1, **given)
+    with pytest.raises(pro.InputError, match=r"bus is 'moon' for home 'a'.*Add it"):
+        pro.add_homes(n, "moon", **given)
+
+
+@pytest.mark.either_stack
+def test_many_homes_are_grouped_by_their_kind(monkeypatch):
+    monkeypatch.setattr("pypsa_prosumer.households.metered._READINGS_A_TRIAL", 24 * 500)
+    rng, count = np.random.default_rng(0), 1200
+    kind = rng.integers(0, 5, count)
+    surplus = rng.random((24, 5)) < 0.4
+    demand = pd.DataFrame(rng.uniform(1e-3, 2e-3, (24, count)))
+    pv = pd.DataFrame(surplus[:, kind] * 4e-3)
+    n = town(range(24), names=[])
+    separate = np.maximum(demand - pv, 0).to_numpy().sum()
+    with pytest.warns(UserWarning, match=f"separate meters show {separate:.6g} MWh"):
+        names = pro.add_homes(n, "town", demand=demand, pv=pv, homes=count, groups=5)
+    found = n.c[AGG].static.loc[names]
+    assert sorted(found["homes"]) == sorted(np.bincount(kind))
+    assert found["grouping_error"].tolist() == pytest.approx([0] * 5, abs=1e-12)
+
+
+def test_identical_homes_still_fill_every_group():
+    group = group_homes(np.ones((3, 600)), np.arange(600) % 2, 450)
+    assert len(set(group)) == 450
+    assert not set(group[::2]) & set(group[1::2])
+
+
+def test_a_job_that_cannot_fit_is_refused_with_its_size(two_days, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=100))
+    table = pd.DataFrame(1e-3, two_days.snapshots, ["a"])
+    with pytest.raises(pro.InputError, match=r"1 metered homes over 48 snapshots needs .* GB"):
+        pro.add_homes(two_days, "town", demand=table, pv=table, homes=1)
+    with pytest.raises(pro.InputError, match=r"2 stores over 48 snapshots needs .* GB"):
+        pro.add_evs(two_days, cars=1)

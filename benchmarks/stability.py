@@ -23,9 +23,9 @@ import pypsa
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac.from_pandapower import read_net
+from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import PowerFlow, find_islands
 from pypsa_prosumer.stability.contingencies import Contingencies
-from pypsa_prosumer.stability.growth import Growth
 from pypsa_prosumer.stability.loading import PLOTTING_STEP
 from pypsa_prosumer.stability.margins import Margin
 from pypsa_prosumer.stability.options import Options

@@ -11,11 +11,15 @@ from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
 
-# A table of injections (component, name, node, role, active), and arrays of snapshots by
-# injections with the names of `OperatingPoints`.
+# A table of injections (component, name, node, role, active, behind_meter), and arrays of
+# snapshots by injections with the names of `OperatingPoints`.
 Part = tuple[pd.DataFrame, dict[str, Array]]
 ZERO = 1e-6
-_ONE_PORTS = ("Generator", "Load", AGGREGATOR, "StorageUnit", "Store")
+# A snapshot is solved if any of these is not 0. Where homes supply themselves, every `p` may be.
+_SIGNS_OF_A_SOLVE = (
+    *((c, "p") for c in ("Generator", "Load", AGGREGATOR, "StorageUnit", "Store")),
+    *((AGGREGATOR, attr) for attr in ("pv_p", "p_dispatch")),
+)
 
 
 class NetworkResults:
@@ -29,7 +33,7 @@ class NetworkResults:
     ) -> None:
         self.n, self.rows, self.buses, self.period = n, rows, buses, period
         self.needs_dispatch, self.found = needs_dispatch, Findings()
-        results = [n.c[c].dynamic["p"].iloc[rows] for c in _ONE_PORTS]
+        results = [n.c[c].dynamic[attr].iloc[rows] for c, attr in _SIGNS_OF_A_SOLVE]
         self.solved = np.any([np.nan_to_num(r.to_numpy(float)).any(axis=1) for r in results], 0)
         # A power flow that diverged leaves its last iterate in the slack's output.
         voltage = n.c.buses.dynamic["v_mag_pu"].iloc[rows].to_numpy(float)
@@ -111,5 +115,6 @@ class NetworkResults:
             component, "p_set", table.index, infinite, "has infinite power {}", "Correct it."
         )
         listed = table[["node", "active"]].assign(component=component, name=table.index, role=role)
+        listed["behind_meter"] = False
         p, q = (np.where(np.isfinite(values), values, 0.0) + 0.0 for values in (p, q))
         return listed, {"p": p, "q": q}

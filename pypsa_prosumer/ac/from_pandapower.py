@@ -85,11 +85,11 @@ def read_net(net: pandapowerNet, *, q_limits: bool = True) -> tuple[OperatingPoi
     slack_angle[slack["node"]] = np.radians(slack["angle"])
     points = OperatingPoints(
         grid=grid,
-        injections=table[["table", "key", "name", "node", "role"]],
+        injections=table[["table", "key", "name", "node", "role", "behind_meter"]],
         controls=table["controls"].to_numpy(bool)[None],
         **{
             k: table[k].to_numpy(float)[None]
-            for k in ("p", "q", "q_min", "q_max", "p_max", "weight", "units")
+            for k in ("p", "q", "demand", "pv", "q_min", "q_max", "p_max", "weight", "units")
         },
         v_set=ppci["bus"][None, :, VM].real,
         slack_angle=slack_angle[None],

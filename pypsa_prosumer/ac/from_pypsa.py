@@ -21,6 +21,7 @@ from pypsa_prosumer.support_matrix import refused
 
 # Snapshots are checked in blocks of about this many values of each attribute, to bound memory.
 _BLOCK_VALUES = 2_000_000
+_ZERO_UNLESS_GIVEN = ("p", "q", "demand", "pv", "q_min", "q_max", "weight", "units")
 
 
 def ac_problems(n: pypsa.Network) -> Iterator[Problem]:
@@ -177,7 +178,7 @@ class Reader:
             injections=table,
             controls=joined("controls").astype(bool),
             p_max=joined("p_max", np.inf),
-            **{attr: joined(attr) for attr in ("p", "q", "q_min", "q_max", "weight", "units")},
+            **{attr: joined(attr) for attr in _ZERO_UNLESS_GIVEN},
             v_set=v_set,
             slack_angle=slack_angle,
             shift=np.hstack([lines, np.radians(shifts)]),

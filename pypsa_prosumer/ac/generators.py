@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.behind_meter import is_marked, is_rooftop_pv
 from pypsa_prosumer.ac.capability import Capability, reactive_range
 from pypsa_prosumer.ac.dispatch import ZERO, NetworkResults, Part
 from pypsa_prosumer.ac.points import GENERATION, LOAD, Array
@@ -42,20 +43,24 @@ def read_generators(d: NetworkResults, island: Array, capability: Capability) ->
     available = np.where(rated | (p_max_pu == 0), np.fmax(capacity * p_max_pu, p), np.inf)
 
     wants_control = table["control"].isin(["PV", "Slack"]).to_numpy()
-    slack = _choose_slack(table, island, running & plant, wants_control, p)
+    v_nom = d.n.c.buses.static["v_nom"].loc[table["bus"]].to_numpy(float)
+    rooftop = plant & (is_marked(table) | is_rooftop_pv(carrier, v_nom))
+    slack = _choose_slack(table, island, running & plant, wants_control, np.where(rooftop, -1.0, p))
     controls = (running & wants_control) | slack
     per_unit = reactive_range(d.n, carrier, p / capacity, capability)
     low, high = _reactive_limits(d, names, per_unit, controls, rated)
     units = np.nan_to_num(d.series("Generator", "units", names), nan=1.0)
     listed["wants_control"], listed["carrier"] = wants_control, carrier
+    listed["behind_meter"] = rooftop
     return listed, {
         "p": p,
+        "pv": p * rooftop,
         "q": np.where(controls | ~running, 0.0, arrays["q"]),
         "controls": controls,
         "q_min": np.where(running, low * capacity, 0.0),
         "q_max": np.where(running, high * capacity, 0.0),
         "p_max": np.where(running, np.where(plant, available, np.inf), 0.0),
-        "weight": _weights(np.where(plant, p, 0.0), carrier, island[table["node"]]),
+        "weight": _weights(np.where(plant & ~rooftop, p, 0.0), carrier, island[table["node"]]),
         "units": np.where(running, np.maximum(units * status, 1.0), 0.0),
         "slack": slack,
     }

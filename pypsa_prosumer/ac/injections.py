@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.behind_meter import is_home_storage, is_marked
 from pypsa_prosumer.ac.dispatch import NetworkResults, Part
-from pypsa_prosumer.ac.points import FIXED, LOAD, TRANSFER
+from pypsa_prosumer.ac.points import FIXED, LOAD, TRANSFER, Array
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
 from pypsa_prosumer.component.aggregators import stores
 from pypsa_prosumer.component.solved import set_points
@@ -48,6 +49,7 @@ def _loads(d: NetworkResults) -> Iterator[Part]:
         d.check("Load", attr, names, gaps, f"has no {attr} {{}}", "Fill the gap.")
     d.compare_with_set_point("Load", table, p, p_set)
     listed, arrays = d.part("Load", table, LOAD, p * sign, q * sign)
+    listed["behind_meter"] = is_marked(table) | is_home_storage(table["carrier"])
     yield listed.join(_shares(d, "Load", table)), arrays
 
 
@@ -65,26 +67,46 @@ def _aggregators(d: NetworkResults) -> Iterator[Part]:
             d.found.extend(error.problems or [Problem("", None, "p_set", str(error), "")])
     listed, arrays = d.part(AGGREGATOR, table, LOAD, p * sign, q * sign)
     shares = _shares(d, AGGREGATOR, table)
-    listed["inverter_mva"] = _inverter_mva(table) * np.abs(sign) * table["active"]
+    pv_p_nom, battery_p_nom = _sizes(table)
+    # Each home is taken to have one inverter, rated for the larger of its PV and its battery.
+    inverter = np.fmax(pv_p_nom, battery_p_nom.replace(np.inf, 0.0))
+    listed["inverter_mva"] = inverter * np.abs(sign) * table["active"]
 
-    # Only the homes' demand depends on voltage, and not their PV, battery or stores.
-    demand = d.series(AGGREGATOR, "demand", names) * sign * table["active"].to_numpy()
-    equipped = (listed["inverter_mva"] > 0) | names.isin(stores(d.n).static["aggregator"])
-    apart = (shares[["z_p", "i_p"]].any(axis=1) & equipped).to_numpy()
-    rest = (arrays["p"] - demand)[:, apart]
+    has_storage = (battery_p_nom > 0) | table["battery_e_nom_extendable"]
+    has_storage |= names.isin(stores(d.n).static["aggregator"])
+    # With nothing behind the meter, all that it shows is demand, even if that is a `p_set`.
+    listed["behind_meter"] = has_storage | (pv_p_nom > 0) | table["pv_p_nom_extendable"]
+    in_use = (listed["behind_meter"] & table["active"]).to_numpy()
+    demand = np.where(in_use, d.series(AGGREGATOR, "demand", names) * sign, 0.0)
+    rest = np.where(in_use, arrays["p"] - demand, 0.0)
+    pv = np.where(in_use, _pv_output(d, pv_p_nom, has_storage.to_numpy(), rest), 0.0)
+
+    # Only the homes' demand depends on voltage, so there the rest is an injection of its own.
+    apart = shares[["z_p", "i_p"]].any(axis=1).to_numpy() & listed["behind_meter"].to_numpy()
     arrays["p"][:, apart] = demand[:, apart]
-    yield listed.join(shares), arrays
-    behind = listed[apart].assign(name=names[apart] + " PV and battery", inverter_mva=0.0)
-    yield behind, {"p": rest, "q": np.zeros_like(rest)}
+    metered = listed.assign(behind_meter=listed["behind_meter"] & ~apart)
+    yield metered.join(shares), arrays | {"demand": demand * ~apart, "pv": pv * ~apart}
+    yield (
+        listed[apart].assign(name=names[apart] + " PV and battery", inverter_mva=0.0),
+        {"p": rest[:, apart], "q": np.zeros_like(rest[:, apart]), "pv": pv[:, apart]},
+    )
 
 
-def _inverter_mva(table: pd.DataFrame) -> pd.Series:
-    """Take each home to have one inverter, rated for the larger of its PV and its battery."""
+def _sizes(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return the MW of each aggregator's PV and of its battery, whether given or chosen."""
     pv = table["pv_p_nom_opt"].where(table["pv_p_nom_extendable"], table["pv_p_nom"])
     battery = table["battery_p_nom_opt"].where(
         table["battery_e_nom_extendable"], table["battery_p_nom"]
     )
-    return np.fmax(pv, battery.replace(np.inf, 0.0))
+    return pv, battery
+
+
+def _pv_output(d: NetworkResults, pv_p_nom: pd.Series, has_storage: Array, rest: Array) -> Array:
+    """Return the aggregators' PV output. `rest` is all that they supply behind the meter."""
+    names = pv_p_nom.index
+    available = pv_p_nom.to_numpy(float) * d.series(AGGREGATOR, "pv_p_max_pu", names)
+    solved = d.result(AGGREGATOR, "pv_p", names, available)
+    return np.where(has_storage, solved, np.clip(rest, 0.0, available))
 
 
 def _shares(d: NetworkResults, component: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -111,7 +133,9 @@ def _storage(d: NetworkResults) -> Iterator[Part]:
         p_set, q = (d.series(component, attr, table.index) for attr in ("p_set", "q_set"))
         p, sign = d.result(component, "p", table.index, p_set), table["sign"].to_numpy(float)
         d.compare_with_set_point(component, table, p, p_set)
-        yield d.part(component, table, FIXED, p * sign, q * sign)
+        listed, arrays = d.part(component, table, FIXED, p * sign, q * sign)
+        listed["behind_meter"] = is_marked(table) | is_home_storage(table["carrier"])
+        yield listed, arrays
 
 
 def _ports(d: NetworkResults) -> Iterator[Part]:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from pypsa_prosumer.ac.couplers import is_ordinary
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.jacobian import linearise
-from pypsa_prosumer.ac.points import GENERATION, LOAD, Array, OperatingPoints, islands_of
+from pypsa_prosumer.ac.points import GENERATION, Array, OperatingPoints, islands_of
 from pypsa_prosumer.ac.solution import solve
 from pypsa_prosumer.ac.sparsity import analyse
 
@@ -46,7 +46,6 @@ class Island:
         self._admittance = self._build_admittance(points.shift[0, self.branches])
 
         self.is_generator = (points.injections["role"] == GENERATION).to_numpy()
-        self.is_load = (points.injections["role"] == LOAD).to_numpy()
         # The first bus of each node, or -1. The island goes by the name of its own first bus.
         nodes_with_bus, first = np.unique(grid.buses["node"], return_index=True)
         bus = np.full(len(grid.shunt), -1)
@@ -152,7 +151,6 @@ class PowerFlow:
         # What each injection adds to the columns of its bus, in MW and Mvar.
         self.parts: dict[int, Array] = {}
         self._set_parts(bus, a.P, points.p[t], points.q[t])
-        bus[:, a.LOAD] = island.total(np.maximum(-points.p[t], 0.0) * island.is_load)
         if v_min is not None:
             bus[island.has_bus, a.V_FLOOR] = v_min
         bus[:, a.Q_MIN], bus[:, a.Q_MAX] = island.total(self.q_min), island.total(self.q_max)

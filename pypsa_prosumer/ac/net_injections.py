@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac import behind_meter
 from pypsa_prosumer.ac.injections import SHARES
 from pypsa_prosumer.ac.net_checks import rows_problem
 from pypsa_prosumer.ac.points import FIXED, GENERATION, LOAD, TRANSFER, Array
@@ -16,6 +17,8 @@ from pypsa_prosumer.errors import Problem
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+_MW = "Give it in MW, or leave it empty."
 
 
 def shares_by_bus(net: pandapowerNet, ppc: dict[str, Any]) -> pd.DataFrame:
@@ -109,13 +112,15 @@ def read_injections(
         parts[name] = {"role": role, "p": sign * p, "q": sign * q}
 
     defaults = dict.fromkeys(("p", "q", "q_min", "q_max", "weight", "inverter_mva", *SHARES), 0.0)
-    defaults |= {"p_max": np.inf, "units": 1.0, "controls": False, "angle": np.nan}
+    defaults |= {"demand": 0.0, "pv": 0.0, "p_max": np.inf, "units": 1.0, "angle": np.nan}
+    defaults |= {"controls": False}
     tables = []
     for name, columns in parts.items():
         if len(net[name]):
             node = net._pd2ppc_lookups["bus"][net[name]["bus"].to_numpy(int)]
             table = pd.DataFrame(defaults | columns, net[name].index)
             table = table.assign(table=name, key=table.index, name=net[name]["name"], node=node)
+            table = table.assign(**_behind_meter(net, name, table["p"], found))
             used = net._is_elements[name]
             if name not in ("ext_grid", "gen"):
                 table[list(SHARES)] = shares.loc[net[name]["bus"]].to_numpy()
@@ -129,9 +134,40 @@ def read_injections(
     if "xward" in net._gen_order:  # Each has a voltage source at a node of its own.
         source = net._ppc["gen"][slice(*net._gen_order["xward"]), GEN_BUS].real.astype(int)
         held = {"role": FIXED, "controls": True, "q_min": -np.inf, "q_max": np.inf, "node": source}
-        tables.append(pd.DataFrame(defaults | held).assign(table="xward", key=-1, name=None))
+        listed = {"table": "xward", "key": -1, "name": None, "behind_meter": False}
+        tables.append(pd.DataFrame(defaults | held | listed))
     table = pd.concat(tables, ignore_index=True)
     return table.assign(p_max=np.maximum(table["p_max"], table["p"]))
+
+
+def _behind_meter(
+    net: pandapowerNet, name: str, p: pd.Series, found: list[Problem]
+) -> dict[str, Any]:
+    """Return the `behind_meter`, `demand` and `pv` of the elements in one table of the net."""
+    table = net[name]
+    marked = behind_meter.is_marked(table)
+    if name == "load":
+        given = table.reindex(columns=["behind_meter_mw", "pv_mw"])
+        numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
+        for attr in given:
+            bad = given[attr].notna() & ~np.isfinite(numbers[attr])
+            found += rows_problem(net, name, attr, bad, f"has a {attr} that is not a number", _MW)
+        pv = numbers["pv_mw"].fillna(0.0) * table["scaling"]
+        supplied = (numbers["behind_meter_mw"] * table["scaling"]).fillna(pv.where(pv != 0))
+        demand = (p - supplied).fillna(0.0)
+        return {"behind_meter": marked | supplied.notna(), "demand": demand, "pv": pv}
+    if name not in ("gen", "sgen", "asymmetric_sgen"):
+        return {"behind_meter": marked}
+
+    kind, v_nom = table["type"], net.bus["vn_kv"][table["bus"]].to_numpy(float)
+    stated = table.reindex(columns=[behind_meter.COLUMN]).notna().to_numpy()[:, 0]
+    # A gen of type "PV" may be so called because it holds its voltage, so it has to be marked.
+    by_type = ~stated & (name != "gen")
+    solar = behind_meter.is_solar(kind)
+    if not (solar.any() or stated.any()):  # There is nothing else that a pattern could mean by PV.
+        solar = behind_meter.is_unnamed(kind)
+    rooftop = marked | (by_type & behind_meter.is_rooftop_pv(kind, v_nom))
+    return {"behind_meter": rooftop, "pv": p.where(marked | (by_type & solar), 0.0)}
 
 
 def _sgen_q(net: pandapowerNet) -> pd.Series:

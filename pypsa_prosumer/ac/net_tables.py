@@ -172,7 +172,7 @@ def _transformers(
 
 def injection_table(points: OperatingPoints) -> pd.DataFrame:
     """Return the injections with all their values in the first snapshot."""
-    attrs = ("p", "q", "controls", "q_min", "q_max", "p_max", "weight", "units")
+    attrs = ("p", "q", "demand", "pv", "controls", "q_min", "q_max", "p_max", "weight", "units")
     table = points.injections.assign(**{attr: getattr(points, attr)[0] for attr in attrs})
     table["v_set"] = points.v_set[0, table["node"]]
     table["is_generator"] = table["component"] == "Generator"
@@ -214,17 +214,21 @@ def _injections(table: pd.DataFrame) -> Tables:
         return pd.DataFrame({key: table.loc[rows, column] for key, column in columns.items()})
 
     plant = {"max_p_mw": "p_max", "slack_weight": "weight", "units_on": "units"}
+    plant["behind_meter"] = "behind_meter"
     drawn = {"p_mw": "p_drawn", "q_mvar": "q_drawn"}
     homes = {percent: share for share, percent in SHARES.items()}
     if table["inverter_mva"].any():
         homes["inverter_mva"] = "inverter_mva"
+    if table["behind_meter"].any():
+        table["behind_meter_mw"] = (table["p"] - table["demand"]).where(table["behind_meter"])
+        homes |= {"behind_meter_mw": "behind_meter_mw", "pv_mw": "pv"}
     return {
         "gen": chosen(
             regulates, p_mw="p", vm_pu="v_set", min_q_mvar="q_min", max_q_mvar="q_max", **plant
         ),
         "sgen": chosen(role.isin([GENERATION, TRANSFER]), p_mw="p", q_mvar="q", **plant),
         "load": chosen(role == LOAD, **drawn, **homes),
-        "storage": chosen(role == FIXED, **drawn),
+        "storage": chosen(role == FIXED, **drawn, behind_meter="behind_meter"),
     }
 
 

@@ -37,9 +37,12 @@ class OperatingPoints:
     """A grid and its injections in MW and Mvar. Every array has a row for each snapshot."""
 
     grid: Grid
-    injections: pd.DataFrame  # table, key, name, node, role
+    # table, key, name, node, role, and behind_meter: whether it includes PV or storage of homes
+    injections: pd.DataFrame
     p: Array
     q: Array  # 0 for an injection that controls voltage
+    demand: Array  # of an injection that is `behind_meter`: the part of `p` that is demand, <= 0
+    pv: Array  # the part of `p` that is the output of rooftop PV
     controls: Array
     q_min: Array
     q_max: Array
@@ -55,6 +58,10 @@ class OperatingPoints:
     voltage_shares: Array | None = None
     # MVA of the prosumers' inverters within each injection, for their volt-var response.
     inverter: Array | None = None
+
+    def behind_meter(self, grow: str) -> Array:
+        """Return which injections have a part that stays as it is when load grows by this rule."""
+        return self.injections["behind_meter"].to_numpy(bool) & (grow == "demand")
 
     def take(self, rows: slice | Array) -> Self:
         """Return some of the snapshots."""

@@ -1,5 +1,7 @@
 """The voltage stability margin that a dispatch has kept, as stored in the network."""
 
+import warnings
+
 import pandas as pd
 import pypsa
 
@@ -12,8 +14,10 @@ COLUMNS = {
     **dict.fromkeys(("target_mw", "margin_mw", "shortfall_mw"), float),
     "held": bool,
     "price": float,
-    **dict.fromkeys(("contingency", "stop_reason"), str),
+    **dict.fromkeys(("contingency", "stop_reason", "grow"), str),
 }
+# Versions before 0.3 grew the net load, and did not record that.
+_UNRECORDED_RULE = "net"
 
 
 def kept_margin(n: pypsa.Network) -> pd.DataFrame:
@@ -30,7 +34,13 @@ def kept_margin(n: pypsa.Network) -> pd.DataFrame:
         A row for each snapshot so solved. `margin_mw`, the `contingency` that binds and
         `stop_reason` are those of `assess_stability`. `held` tells whether there is an AC solution
         with `target_mw` of margin, and `shortfall_mw` how much is missing. `price` is what one more
-        MW of margin for an hour would cost with the same units running.
+        MW of margin for an hour would cost with the same units running. `grow` is the rule by which
+        the margin was measured, which is ``"net"`` for results of versions before 0.3.
+
+    Warns
+    -----
+    UserWarning
+        If the snapshots' margins were measured by different rules.
 
     Examples
     --------
@@ -55,7 +65,21 @@ def kept_margin(n: pypsa.Network) -> pd.DataFrame:
             "The network has no results of keeping a margin. Solve it with "
             "optimize_with_rolling_horizon(n, min_margin_mw=...), or use assess_stability."
         )
+    _warn_of_mixed_rules(table)
     return table
+
+
+def _warn_of_mixed_rules(table: pd.DataFrame) -> None:
+    if table["grow"].nunique() > 1:
+        by_net = table.index[table["grow"] == "net"]
+        warnings.warn(
+            f"The network's kept margins cannot be compared: {len(by_net)} of {len(table)} "
+            f"snapshots, first {by_net[0]}, were measured with grow='net', the rule of versions "
+            "before 0.3, and the others with grow='demand'. The column 'grow' of kept_margin "
+            "tells them apart. Solve all snapshots by one rule: stability={'grow': 'net'} "
+            "continues a run of an earlier version.",
+            stacklevel=3,
+        )
 
 
 def snapshot_labels(snapshots: pd.Index) -> list[str]:
@@ -65,6 +89,7 @@ def snapshot_labels(snapshots: pd.Index) -> list[str]:
 
 def _stored(n: pypsa.Network) -> pd.DataFrame:
     table = pd.DataFrame(n.meta.get(KEY, {}), columns=["snapshot", *COLUMNS])
+    table["grow"] = table["grow"].astype(object).where(table["grow"].notna(), _UNRECORDED_RULE)
     found = pd.Index(table.pop("snapshot"), object).get_indexer(snapshot_labels(n.snapshots))
     return table.iloc[found[found >= 0]].set_axis(n.snapshots[found >= 0]).astype(COLUMNS)
 
@@ -78,11 +103,18 @@ def _put(n: pypsa.Network, table: pd.DataFrame) -> None:
 
 
 def store(n: pypsa.Network, table: pd.DataFrame) -> None:
-    """Keep rows of `kept_margin` in the network, beside those of its other snapshots."""
+    """Keep rows of `kept_margin` in the network, beside those of its other snapshots.
+
+    Rows without a `grow` are taken to come from a version before 0.3.
+    """
     old = _stored(n)
     old = old[~old.index.isin(table.index)]
-    table = table.fillna({"contingency": ""})
-    _put(n, pd.concat([old, table[list(COLUMNS)]]) if len(old) else table)
+    table = table.reindex(columns=list(COLUMNS)).astype({"contingency": object, "grow": object})
+    for column, missing in (("contingency", ""), ("grow", _UNRECORDED_RULE)):
+        table[column] = table[column].where(table[column].notna(), missing)
+    table = pd.concat([old, table]) if len(old) else table
+    _warn_of_mixed_rules(table)
+    _put(n, table)
 
 
 def forget(n: pypsa.Network, positions: Array) -> None:

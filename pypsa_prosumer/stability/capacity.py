@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pypsa_prosumer.ac.growth import Growth, Rates
 from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.stability.growth import Growth, Rates
 
 # A unit that does not grow by itself takes over with this share of its capacity, which is to say
 # only once all those that do grow are full.
@@ -29,7 +29,8 @@ def list_units(flow: PowerFlow, growth: Growth, rates: Rates) -> tuple[Array, Ar
     if not flow.weighted and at_slack.any():
         part[np.where(at_slack, p_max, -np.inf).argmax()] = 1.0
 
-    chosen = here & ((island.is_generator & (points.units[t] > 0)) | (part > 0))
+    is_plant = island.is_generator & ~growth.behind_meter
+    chosen = here & ((is_plant & (points.units[t] > 0)) | (part > 0))
     # A slack without a limit stands by only if the pattern leaves some of the growth to it.
     supplies = rates.dp[here].sum() < -1e-6 * abs(rates.added_mw)
     reserve = np.where(np.isfinite(p_max), p_max, abs(rates.added_mw) * supplies * (part > 0))

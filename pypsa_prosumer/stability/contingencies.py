@@ -28,6 +28,7 @@ class Contingencies:
         choice: Choice,
         min_kv: float | None = None,
         exclude: Iterable[Any] = (),
+        grow: str = "demand",
     ) -> None:
         elements, injections = points.grid.elements, points.injections
         columns = ["table", "key", "name"]
@@ -38,6 +39,8 @@ class Contingencies:
                 injections["role"] == GENERATION,
             ]
         )
+        # The PV of many roofs does not fail as one unit, unless the user names it.
+        table["in_groups"] = np.append(np.ones(len(elements), bool), ~points.behind_meter(grow))
         table = table[available]
         table = table.assign(label=_labels(table))
         rows = _chosen(table, choice)
@@ -82,7 +85,7 @@ def _chosen(table: pd.DataFrame, choice: Choice) -> pd.Index:
     if choice is None:
         return table.index[:0]
     if isinstance(choice, str) and choice.lower() in _GROUPS:
-        return table.index[table["table"].isin(_GROUPS[choice.lower()])]
+        return table.index[table["table"].isin(_GROUPS[choice.lower()]) & table["in_groups"]]
     if isinstance(choice, str) or not isinstance(choice, Iterable):
         raise InputError(
             f"contingencies is {choice!r}. Give None, 'n-1', 'generators', 'all' or a list."

@@ -12,10 +12,10 @@ from tqdm.auto import tqdm
 
 from pypsa_prosumer.ac.capability import Capability
 from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
+from pypsa_prosumer.ac.growth import Pattern
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.flags import ONLY_WITHOUT_LIMITS, warn_implausible
-from pypsa_prosumer.stability.growth import NO_GROWTH, Pattern
 from pypsa_prosumer.stability.options import Options, VoltVar
 from pypsa_prosumer.stability.pool import Pool
 from pypsa_prosumer.stability.rows import DOUBTS, NEEDS_LIMITS_OFF, Assessor
@@ -48,6 +48,7 @@ def assess_stability(
     volt_var: VoltVar = False,
     min_kv: float | None = None,
     exclude: Iterable[Any] = (),
+    grow: str = "demand",
 ) -> pd.DataFrame:
     """Find the loading margin and the critical mode in each snapshot of a solved network.
 
@@ -78,7 +79,7 @@ def assess_stability(
         in this process.
     progress : bool, default True
         Show a progress bar.
-    v_min, p_limits, volt_var, min_kv, exclude
+    v_min, p_limits, volt_var, min_kv, exclude, grow
         As in `loadability`. A unit's capacity is ``p_nom * status * p_max_pu``, and the inverters
         are those of the prosumer aggregators.
 
@@ -121,6 +122,7 @@ def assess_stability(
         method=method,
         step=step,
         n_critical=n_critical,
+        grow=grow,
     )
     patterns = {"": pattern} | {f":{k}": p for k, p in _labelled(more_patterns).items()}
     periods, found = periods_of(n, rows), {}
@@ -137,6 +139,7 @@ def assess_stability(
                     if assessor is None:
                         assessor = Assessor(points, options, patterns, participation, ranking)
                         islanding |= dict.fromkeys(assessor.outages.islanding)
+                        nothing_grows = assessor.growth[""].nothing_grows
                     results = pool.map(assessor.row, points)
                     for row, result in zip(block, results, strict=True):
                         found[row] = result
@@ -147,8 +150,8 @@ def assess_stability(
     _report_doubts(n, found)
     table = pd.DataFrame([found[row] for row in rows], n.snapshots[rows])
     if table["converged"].any() and table["stop_reason"][table["converged"]].eq("no_growth").all():
-        raise InputError(NO_GROWTH)
-    table.attrs["islanding"] = list(islanding)
+        raise InputError(nothing_grows)
+    table.attrs |= {"islanding": list(islanding), "grow": grow}
     return table
 
 

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.ac.growth import Growth, Pattern
 from pypsa_prosumer.ac.island import PowerFlow, by_bus
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.curves import Curve
 from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible
-from pypsa_prosumer.stability.growth import NO_GROWTH, Growth, Pattern
+from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
 from pypsa_prosumer.stability.margins import Limit, Margin
 from pypsa_prosumer.stability.nets import Net
 from pypsa_prosumer.stability.options import Options, VoltVar
 from pypsa_prosumer.stability.sensitivity import find_prices
-from pypsa_prosumer.stability.shortfalls import Descent, End
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -105,6 +105,7 @@ def loadability(
     volt_var: VoltVar = False,
     min_kv: float | None = None,
     exclude: Iterable[Any] = (),
+    grow: str = "demand",
 ) -> Loadability:
     """Find how far load can grow before the voltage collapses. The net is not changed.
 
@@ -148,6 +149,9 @@ def loadability(
         second winding.
     exclude : list, optional
         Outages to leave out, named as in `contingencies`.
+    grow : {"demand", "net"}, default "demand"
+        With ``"demand"``, rooftop PV, batteries and stores behind the meter keep their output
+        while demand grows. With ``"net"`` they grow with it, as they did before version 0.3.
 
     Returns
     -------
@@ -172,24 +176,25 @@ def loadability(
         method=method,
         step=step,
         n_critical=n_critical,
+        grow=grow,
         longest=PLOTTING_STEP,
     )
     read = Net(net, options)
     points, flows, options = read.points, read.flows, read.options
-    growth, outages = Growth(points, pattern), options.outages(points, read.islands)
+    growth, outages = Growth(points, pattern, grow), options.outages(points, read.islands)
     if not all(flow.solve() for flow in flows):
         raise no_solution(flows, options)
     margin = Margin(flows, growth, outages.islands, options, n_critical, {})
     if math.isinf(margin.intact.lam):
-        raise InputError(NO_GROWTH)
+        raise InputError(growth.nothing_grows)
     doubts = implausible(flows)
     warn_implausible(doubts)
 
     limit, added = margin.limit, margin.added_mw
     island, curve = limit.island, limit.island.curve(limit.k)
-    end: End | None = End(island, 0.0, limit.k, curve)
+    end: CurveEnd | None = CurveEnd(Start(island, 0.0, 0), limit.k, curve)
     if not curve.end[-1, a.LAMBDA] > 0:
-        end = Descent(points, 0, island.part, growth, options).end(limit.k, -1e-9)
+        end = LoadReduction(points, 0, island.part, growth, options).end(limit.k, first_attempt=1)
 
     def name(limit: Limit) -> str | None:
         return None if limit.outage is None else outages.names[limit.outage]
@@ -236,12 +241,12 @@ def _voltages(flow: PowerFlow, curve: Curve) -> pd.DataFrame:
     return pd.DataFrame(values, lam, buses.index).loc[:, buses["node"].isin(flow.island.nodes)]
 
 
-def _sensitivity(read: Net, end: End | None) -> pd.DataFrame:
+def _sensitivity(read: Net, end: CurveEnd | None) -> pd.DataFrame:
     """Return the change of λ for a MW or Mvar at each bus."""
     if end is None:
         return pd.DataFrame(np.nan, read.all_buses, ["p", "q"])
-    flow, grid = end.margin.flow, read.points.grid
-    with end.margin.outage(end.k):
+    flow, grid = end.start.margin.flow, read.points.grid
+    with end.start.margin.outage(end.k):
         prices = find_prices(flow, end.curve)
     values = by_bus([flow], [np.array([prices.p, prices.q])], 0.0).T / grid.base_mva
     return pd.DataFrame(values, grid.buses.index, ["p", "q"]).reindex(

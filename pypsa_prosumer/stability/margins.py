@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pypsa_prosumer.ac.growth import Growth, Rates, only_loads_couplers
 from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array
@@ -15,7 +16,6 @@ from pypsa_prosumer.ac.solution import restart, toggle
 from pypsa_prosumer.stability.capacity import list_units
 from pypsa_prosumer.stability.contingencies import IslandOutages
 from pypsa_prosumer.stability.curves import Curve, follow, no_curve
-from pypsa_prosumer.stability.growth import Growth, Rates, only_loads_couplers
 from pypsa_prosumer.stability.options import Options
 from pypsa_prosumer.stability.screening import LIMIT, find_worst, no_results
 
@@ -66,7 +66,10 @@ class IslandMargin:
         self, flow: PowerFlow, part: IslandOutages, growth: Growth, rates: Rates, options: Options
     ) -> None:
         self.flow, self.part, self.rates, self.options = flow, part, rates, options
+        self.growth = growth
         self.units, self.start, self.solved = np.empty(0, int), flow.state, True
+        load = np.maximum(growth.load_mw(flow.points, flow.t), 0.0)
+        flow.system.bus[:, a.LOAD] = flow.island.total(load)
         if options.p_limits:
             self.units, table = list_units(flow, growth, rates)
             flow.grow(rates.dp, rates.dq, table)

@@ -36,11 +36,17 @@ class Options:
     method: str = "continuation"
     step: float = 0.01
     n_critical: int = 20
+    grow: str = "demand"
     longest: float = LONGEST_STEP
 
     def __post_init__(self) -> None:
         if self.method not in ("continuation", "stepping"):
             raise InputError(f"method is {self.method!r}. Choose 'continuation' or 'stepping'.")
+        if not isinstance(self.grow, str) or self.grow not in ("demand", "net"):
+            raise InputError(
+                f"grow is {self.grow!r}. Choose 'demand', to keep PV and batteries behind the "
+                "meter as they are, or 'net', to scale them with the demand."
+            )
         if not _between(self.step, 0, math.inf):
             raise InputError(f"step is {self.step!r}. Give an increase of λ above 0, such as 0.01.")
         if not isinstance(self.n_critical, Integral) or self.n_critical < 1:
@@ -91,7 +97,9 @@ class Options:
 
     def outages(self, points: OperatingPoints, islands: list[Island]) -> Contingencies:
         """Return the chosen outages of a grid."""
-        return Contingencies(points, islands, self.contingencies, self.min_kv, self.exclude)
+        return Contingencies(
+            points, islands, self.contingencies, self.min_kv, self.exclude, self.grow
+        )
 
 
 def _between(value: Any, low: float, high: float) -> bool:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_prosumer.ac.growth import Growth, Pattern
 from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE, STOP_REASONS
 from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.stability.flags import implausible, note_no_inverters, solves_without_limits
-from pypsa_prosumer.stability.growth import Growth, Pattern
 from pypsa_prosumer.stability.margins import Limit, Margin
 from pypsa_prosumer.stability.modes import find_modes
 from pypsa_prosumer.stability.options import Options
@@ -47,10 +47,12 @@ class Assessor:
         note_no_inverters(points, options)
         self.options, self.ranking = options, ranking
         self.islands = find_islands(points)
-        self.growth = {key: Growth(points, pattern) for key, pattern in patterns.items()}
+        self.growth = {
+            key: Growth(points, pattern, options.grow) for key, pattern in patterns.items()
+        }
         self.outages = options.outages(points, self.islands)
         self.buses = points.grid.buses.index.tolist()
-        self.loads = np.concatenate([i.injections[i.is_load[i.injections]] for i in self.islands])
+        self.connected = np.concatenate([island.injections for island in self.islands])
         self.bus_columns = [f"participation:{bus}" for bus in self.buses if participation]
         self.outage_columns = [f"outage:{name}" for name in self.outages.names if ranking]
         self.island_columns = [
@@ -77,7 +79,8 @@ class Assessor:
                 margin = Margin([flows[k]], self.growth[""], [self.outages.islands[k]], o, 1, {})
                 row |= self._island(self.island_columns[k], *margin.islands[0])
             return row
-        row |= self._state(flows) | {"converged": True, "load_mw": -points.p[t, self.loads].sum()}
+        load = self.growth[""].load_mw(points, t)[self.connected].sum()
+        row |= self._state(flows) | {"converged": True, "load_mw": load}
         known: dict[int, Any] = {}
         for suffix, growth in self.growth.items():
             ranked = self.ranking and not suffix

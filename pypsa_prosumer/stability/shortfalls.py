@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_prosumer.ac.growth import Growth, Pattern
 from pypsa_prosumer.ac.island import find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array, OperatingPoints
 from pypsa_prosumer.component.carriers import is_wind_or_solar
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.capacity import STANDBY
-from pypsa_prosumer.stability.contingencies import IslandOutages
-from pypsa_prosumer.stability.curves import Curve
-from pypsa_prosumer.stability.growth import Growth, Pattern, Rates
-from pypsa_prosumer.stability.margins import IslandMargin
+from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
 from pypsa_prosumer.stability.options import Options
 from pypsa_prosumer.stability.sensitivity import find_prices
 
-# The values of λ from which a curve is begun, in turn, until one has a solution within the stops.
-_STARTS = (0.0, -0.1, -0.25, -0.5, -0.75, -0.9)
 # Options of `assess_stability` that do not bear on the margin of given operating points.
 _IGNORED = {"more_patterns", "capability", "participation", "ranking", "workers", "progress"}
 
@@ -38,67 +34,12 @@ class Shortfall:
     margin_mw: float
     contingency: str  # empty for the intact network
     stop_reason: str
+    by_exports: bool  # whether it takes less PV, and not less demand, to find a solution
     p: Array
     q: Array
     q_min: Array
     q_max: Array
     p_max: Array
-
-
-@dataclass(frozen=True)
-class End:
-    """A curve under the outage `k` that was begun at λ = `start`."""
-
-    margin: IslandMargin
-    start: float
-    k: int | None
-    curve: Curve
-
-    @property
-    def lam(self) -> float:
-        """The limit. A case that failed at λ = 0 has none above it."""
-        lam = self.start + self.curve.limit
-        return min(lam, 0.0) if self.start else lam
-
-
-class Descent:
-    """One island in one snapshot, at its own load and at lower ones."""
-
-    def __init__(
-        self, points: OperatingPoints, t: int, part: IslandOutages, growth: Growth, options: Options
-    ) -> None:
-        self._points, self._t, self._part = points, t, part
-        self._growth, self._options = growth, options
-        self.rates = growth.rates(part.island, points, t)
-        self._margins: dict[float, IslandMargin | None] = {}
-
-    def margins(self, highest: float = 0.0) -> Iterator[tuple[float, IslandMargin]]:
-        """Yield each start up to `highest` at which the intact island has a solution."""
-        for start in _STARTS:
-            if start <= highest and start not in self._margins:
-                self._margins[start] = self._solve(start, self.rates)
-            if start <= highest and (margin := self._margins[start]) is not None:
-                yield start, margin
-
-    def _solve(self, start: float, rates: Rates) -> IslandMargin | None:
-        points, t = self._points, self._t
-        if start:
-            points, t = points.take(slice(t, t + 1)), 0
-            p_max = None if points.p_max is None else np.maximum(points.p_max, points.p)
-            p, q = points.p + start * rates.dp, points.q + start * rates.dq
-            points = replace(points, p=p, q=q, p_max=p_max)
-        flow = self._options.power_flow(self._part.island, points, t)
-        if not flow.solve():
-            return None
-        return IslandMargin(flow, self._part, self._growth, rates, self._options)
-
-    def end(self, k: int | None, highest: float = 0.0) -> End | None:
-        """Return the end of the curve under outage `k`, from the first start that has one."""
-        for start, margin in self.margins(highest):
-            curve = margin.curve(k)
-            if curve.limit > 0:
-                return End(margin, start, k, curve)
-        return None
 
 
 class Shortfalls:
@@ -116,7 +57,13 @@ class Shortfalls:
             )
         given = Options(**{name: options[name] for name in known & options.keys()})
         self.options = replace(given, method="continuation")
-        self.growth = Growth(points, pattern)
+        self.growth = Growth(points, pattern, self.options.grow)
+        if self.growth.pv is not None:
+            raise InputError(
+                f"pattern is {pattern!r}, but a dispatch can only keep a margin of added demand. "
+                "Choose a pattern that grows load, and find the hosting capacity afterwards with "
+                "assess_stability."
+            )
         self.outages = self.options.outages(points, find_islands(points))
         table = points.injections
         self._would_control = table.get("wants_control", table["node"] < 0).eq(True).to_numpy()
@@ -131,42 +78,48 @@ class Shortfalls:
         grows. Of identical outages, such as parallel circuits, the first stands for all.
         """
         parts = self.outages.islands
-        descents = [Descent(points, t, part, self.growth, self.options) for part in parts]
-        added = sum(descent.rates.added_mw for descent in descents)
+        reductions = [LoadReduction(points, t, part, self.growth, self.options) for part in parts]
+        added = sum(reduction.rates.added_mw for reduction in reductions)
         enough = target_mw / added if added > 0 else -math.inf
         cases = [
             (lam, number, k, end)
-            for number, descent in enumerate(descents)
-            for lam, k, end in _worst_cases(descent, most, enough)
+            for number, reduction in enumerate(reductions)
+            for lam, k, end in _worst_cases(reduction, most, enough)
         ]
         cases.sort(key=lambda case: case[0])
         growing = np.zeros(points.p.shape[1])
-        for part, descent in zip(parts, descents, strict=True):
-            if descent.rates.added_mw:
-                growing[part.island.injections] = self.growth.load[part.island.injections]
+        for part, reduction in zip(parts, reductions, strict=True):
+            if reduction.rates.added_mw:
+                growing[part.island.injections] = self.growth.load_by_p[part.island.injections]
 
         found = []
         for lam, number, k, end in cases[:most]:
             if lam < enough:
                 name = "" if k is None else self.outages.names[parts[number].numbers[k]]
-                if isinstance(end, float):
-                    end = descents[number].end(k, end)
+                if isinstance(end, Start):
+                    end = end.trace(k)
                 if end is None:
                     reason = "no_solution" if k is None else "outage_unsolvable"
-                    found.append(Shortfall(0.0, name, reason, *np.zeros((5, len(growing)))))
+                    found.append(Shortfall(0.0, name, reason, False, *np.zeros((5, len(growing)))))
                     continue
-                rates = added * self._rates_of_lambda(points, t, end)
-                rates[0] -= lam * growing
-                found.append(Shortfall(lam * added, name, a.STOP_REASONS[end.curve.reason], *rates))
+                rates, reason = added * self._rates_of_lambda(points, t, end), end.curve.reason
+                if by_exports := end.start.margin.growth is not self.growth:
+                    # The export that can flow is the share 1 + λ of the present one, so
+                    # λ / (1 + λ) is nearly linear in the dispatch, where λ is not.
+                    margin, rates = added * lam / (1 + lam), rates / (1 + lam) ** 2
+                else:
+                    margin = added * lam
+                    rates[0] -= lam * growing
+                found.append(Shortfall(margin, name, a.STOP_REASONS[reason], by_exports, *rates))
         return math.inf if math.isinf(cases[0][0]) else cases[0][0] * added, found
 
-    def _rates_of_lambda(self, points: OperatingPoints, t: int, end: End) -> Array:
+    def _rates_of_lambda(self, points: OperatingPoints, t: int, end: CurveEnd) -> Array:
         """Return the change of λ by each injection's p, q, q_min, q_max and p_max."""
-        margin, x = end.margin, end.curve.end
+        margin, x = end.start.margin, end.curve.end
         flow, island, units = margin.flow, margin.flow.island, margin.units
         with margin.outage(end.k):
             prices = find_prices(flow, end.curve)
-        at, base, lam = island.place_of, island.grid.base_mva, end.start + x[-1, a.LAMBDA]
+        at, base, lam = island.place_of, island.grid.base_mva, end.start.lam + x[-1, a.LAMBDA]
         kept = (at >= 0) / base
         if end.k is not None and (g := end.k - len(margin.part.branch_outages)) >= 0:
             kept[margin.part.generators[g]] *= 1 - margin.part.lost_share(flow)[g]
@@ -187,34 +140,34 @@ class Shortfalls:
 
         p, rates = points.p[t], margin.rates
         by_growth = lam * by_p + by_share * (rates.dp >= 0)
-        by_p += self.growth.through_growth(island, p, rates.added_mw, by_growth)
+        by_p += margin.growth.chain_rule(island, points, t, rates.added_mw, by_growth)
         # A weight is the unit's output, so an idle unit would get one with its first MW.
         idle = island.is_generator & self._firm & (np.abs(p) <= 1e-6)
         by_p += by_weight * (idle | (points.weight[t] == p) & (p > 0))
         by_limit *= (points.controls[t] | self._would_control) & self.options.q_limits
         at_max = prices.at_max[at]
         by_capacity = by_capacity * kept + STANDBY * by_share
-        by_q *= 1 + lam * self.growth.load
+        by_q *= 1 + lam * margin.growth.load
         return np.array([by_p, by_q, by_limit * ~at_max, by_limit * at_max, by_capacity])
 
 
 def _worst_cases(
-    descent: Descent, most: int, enough: float
-) -> Iterator[tuple[float, int | None, End | float | None]]:
-    """Yield an island's worst limits and outages, each with its end or the start that has it."""
-    intact = descent.end(None)
+    reduction: LoadReduction, most: int, enough: float
+) -> Iterator[tuple[float, int | None, CurveEnd | Start | None]]:
+    """Yield an island's worst limits and outages, each with its end or the start to trace from."""
+    intact = reduction.end(None)
     if intact is None:
         yield 0.0, None, None
         return
     yield intact.lam, None, intact
-    margin, start = intact.margin, intact.start
+    start, margin = intact.start, intact.start.margin
     known = np.zeros(len(margin.part.numbers), bool)
-    for limit in margin.limits(known, most, enough - start, distinct=True)[1:]:
+    for limit in margin.limits(known, most, enough - start.lam, distinct=True)[1:]:
         # An outage that changes nothing would repeat the intact network's shortfall.
         if margin.twin[limit.k] != limit.k or limit.lam >= intact.curve.limit * (1 - 1e-6):
             continue
         if limit.lam > 0:
-            yield start + limit.lam, limit.k, start
+            yield start.lam + limit.lam, limit.k, start
         else:
-            end = descent.end(limit.k, start - 1e-9)
+            end = reduction.end(limit.k, start.attempt + 1)
             yield 0.0 if end is None else end.lam, limit.k, end

@@ -168,17 +168,42 @@ def test_capacity_is_built_for_its_reactive_power():
     assert n.c.generators.static.at["gas", "p_nom_opt"] == pytest.approx(size, rel=0.02)
 
 
+@pytest.mark.parametrize("grow", ["demand", "net"])
 @either
-def test_the_backstop_cuts_an_export_that_has_no_ac_solution():
+def test_the_backstop_cuts_an_export_that_has_no_ac_solution(grow):
     n = weak_town([0], gas=False)
     n.add("Load", "smelter", bus="plant", p_set=2000)
     homes = {"demand": 100, "pv_p_nom": 700, "pv_p_max_pu": 1, "export_p_nom": 900}
     n.add("ProsumerAggregator", "roofs", bus="town", backstop_price=50, export_tariff=1, **homes)
-    _, kept = keep(n, 300)
-    just_held(kept)
+    _, kept = keep(n, 300, stability={"grow": grow})
+    assert kept["held"].all()
+    assert kept["grow"].tolist() == [grow]
+    # Added demand relieves the export, unless the PV grows with it.
     export = brentq(lambda mw: (LIMIT / mw - 1) * (2000 - mw) - 300, 1, 600)
     found = n.c.prosumer_aggregators.dynamic.pv_backstop.at[0, "roofs"]
-    assert found == pytest.approx(600 - export, abs=1)
+    assert found == pytest.approx(600 - {"net": export, "demand": LIMIT}[grow], abs=1)
+
+
+@either
+def test_each_mw_from_a_home_battery_adds_one_mw_of_margin():
+    n = weak_town([0, 0], gas=False)
+    battery = {"battery_p_nom": 200, "battery_e_nom": 200, "efficiency_store": 0.9}
+    homes = {"demand": [100, 450], "pv_p_nom": 80, "behaviour": "central"}
+    n.add("ProsumerAggregator", "fleet", bus="town", **battery, **homes)
+    just_held(keep(n, 200)[1], [1])
+    assert n.c.prosumer_aggregators.dynamic.p.at[1, "fleet"] == pytest.approx(LIMIT - 200, abs=1)
+
+
+@either
+def test_margins_of_an_earlier_version_are_not_mixed_with_new_ones_in_silence():
+    n = weak_town()
+    keep(n, 200, 1, 0, stop=1)
+    del n.meta["kept_margin"]["grow"]  # as version 0.1 stored it
+    assert pro.kept_margin(n)["grow"].tolist() == ["net"]
+    with pytest.warns(UserWarning, match=r"1 of 3 snapshots.*grow='net'.*Solve all"):
+        pro.optimize_with_rolling_horizon(n, 1, 0, start=1, min_margin_mw=200, progress=False)
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        assert pro.kept_margin(n)["grow"].tolist() == ["net", "demand", "demand"]
 
 
 @either
@@ -327,6 +352,7 @@ def without_lines(n):
         ({"stability": {"workers": 0}}, None, "workers"),
         ({"stability": {"pattern": "SA/VIC"}}, None, "neither a region"),
         ({"stability": {"pattern": {"load": "plant"}}}, None, "does not load"),
+        ({"stability": {"pattern": "pv"}}, None, "margin of added demand"),
         ({"stability": {"exclude": ["west"]}}, None, "west"),
         ({"stability": {"capability": {"oil": [[0, -1, 1]]}}}, None, "'oil'"),
         ({}, without_lines, "needs an AC power flow"),

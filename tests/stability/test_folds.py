@@ -8,8 +8,8 @@ from grid_networks import feeder, random_network
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import find_islands
-from pypsa_prosumer.stability.growth import Growth
 from pypsa_prosumer.stability.margins import Margin
 from pypsa_prosumer.stability.options import Options
 

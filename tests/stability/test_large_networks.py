@@ -9,10 +9,10 @@ from snem2000 import snem_net, snem_network
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.newton import newton_step
-from pypsa_prosumer.stability.growth import Growth
 from pypsa_prosumer.stability.margins import IslandMargin, Margin
 from pypsa_prosumer.stability.options import Options
 from pypsa_prosumer.stability.screening import _Search

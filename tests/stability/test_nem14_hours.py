@@ -8,6 +8,7 @@ from grid_networks import feeder, runpp
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import PowerFlow, find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.continuation import trace
@@ -15,7 +16,6 @@ from pypsa_prosumer.ac.solution import no_path, restart, toggle
 from pypsa_prosumer.networks._nem14.assumptions import load_assumptions
 from pypsa_prosumer.networks._nem14.voltage_schedule import add_voltage_schedule
 from pypsa_prosumer.stability.contingencies import Contingencies
-from pypsa_prosumer.stability.growth import Growth
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,7 @@ def report(n: pypsa.Network, target: Target, spans: list[Span], rows: list[dict[
     table["held"] = (table["shortfall_mw"] == 0) & ~unsolved
     prices = np.concatenate([row.pop("prices") for row in rows])
     table["price"] = np.where(table["held"], prices, target.price)
-    store(n, table)
+    store(n, table.assign(grow=target.stability.get("grow", "demand")))
 
     hours = n.snapshot_weightings["generators"].to_numpy()[kept]
     for span, row in zip(spans, rows, strict=True):
@@ -42,8 +42,8 @@ def report(n: pypsa.Network, target: Target, spans: list[Span], rows: list[dict[
 
 
 def _assess(n: pypsa.Network, kept: slice, options: dict[str, Any]) -> pd.DataFrame:
+    from pypsa_prosumer.ac.growth import NO_GROWTH
     from pypsa_prosumer.stability import assess_stability  # loads numba
-    from pypsa_prosumer.stability.growth import NO_GROWTH
 
     try:
         return assess_stability(n, n.snapshots[kept], progress=False, **options)

@@ -116,12 +116,17 @@ class _Period:
             state = np.append(state, np.nan_to_num(points.q_max[k], posinf=0.0))
             state = np.append(state, binding[k])
             if t not in self._last or np.abs(state - self._last[t][0]).max() > 1e-9:
-                load = abs(points.p[k] @ growth.load)
+                load = abs(growth.load_mw(points, k) @ growth.load)
                 target = self._target[t] + self._rounding * load
                 scale = max(min(target, load), 0.1 * load)
                 below = np.inf if binding[k] else target + _NEAR * scale
                 margin, found = self._finder.find(points, k, below, _CURVES)
-                curves = [(s.margin_mw, self._row(s, t, points, k, slopes[k])) for s in found]
+                # Added demand relieves an export, so as soon as that has a solution it has a wide
+                # margin. Its cut asks for no more than a solution.
+                curves = [
+                    (s.margin_mw + target * s.by_exports, self._row(s, t, points, k, slopes[k]))
+                    for s in found
+                ]
                 if any(not s.p.any() and s.margin_mw == 0 for s in found):
                     margin = -load  # not even a lower load has a solution
                 columns = np.concatenate([self._columns[t], *outputs.of_generators(t)])

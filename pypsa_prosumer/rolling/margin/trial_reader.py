@@ -10,9 +10,9 @@ from pypsa_prosumer.ac.capability import Capability
 from pypsa_prosumer.ac.dispatch import NetworkResults
 from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.from_pypsa import Reader, periods_of
+from pypsa_prosumer.ac.growth import NO_GROWTH
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.stability.growth import NO_GROWTH
 from pypsa_prosumer.stability.pool import Pool
 from pypsa_prosumer.stability.shortfalls import Shortfalls
 

@@ -47,4 +47,4 @@ def is_marked(table: pd.DataFrame) -> Array:
     """Return which rows have True in the column `behind_meter`."""
     if COLUMN not in table:
         return np.zeros(len(table), bool)
-    return table[COLUMN].isin([True]).to_numpy(bool)
+    return table[COLUMN].eq(True).to_numpy(bool, na_value=False)

@@ -222,6 +222,8 @@ def _injections(table: pd.DataFrame) -> Tables:
     if table["behind_meter"].any():
         table["behind_meter_mw"] = (table["p"] - table["demand"]).where(table["behind_meter"])
         homes |= {"behind_meter_mw": "behind_meter_mw", "pv_mw": "pv"}
+    # pandapower cannot add rows to a table that has a bool column which it does not know.
+    table["behind_meter"] = table["behind_meter"].astype(object)
     return {
         "gen": chosen(
             regulates, p_mw="p", vm_pu="v_set", min_q_mvar="q_min", max_q_mvar="q_max", **plant

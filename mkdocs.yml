@@ -14,6 +14,7 @@ nav:
       - Assess voltage stability: voltage-stability.md
       - Keep a margin: keeping-a-margin.md
       - Run a study: study.md
+      - Read its report: report.md
       - Upgrade: upgrading.md
   - Reference:
       - Components: component.md

@@ -1,4 +1,4 @@
-"""What a reader of a folder's results must know."""
+"""The caveats: what a reader must know before relying on a study's results."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from pypsa_prosumer.study.report.words import listed
+from pypsa_prosumer.study.report.formatting import listed
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK
 
@@ -19,7 +19,7 @@ _WIDE_GAP = 0.02
 
 
 def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> list[str]:
-    """A sentence or two each, the gravest first."""
+    """Return the caveats, each a sentence or two, with the most serious first."""
     settings, notes = manifest["settings"], []
     if settings["synthetic"]:
         notes.append(
@@ -44,7 +44,7 @@ def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> li
 
 
 def _by_run(values: pd.Series, unit: str) -> str:
-    """Such as "3 h in ZP, 1 h in LP-4h"."""
+    """Return a text such as "3 h in ZP, 1 h in LP-4h"."""
     return ", ".join(
         f"{v:{',.0f' if v >= 100 else '.3g'}} {unit}" + ("" if run == OWN_NETWORK else f" in {run}")
         for run, v in values.items()
@@ -80,8 +80,9 @@ def _of_dispatch(out: Path, settings: Mapping[str, Any], summary: pd.DataFrame) 
         wide = rules["commitment"] == "rounded" and mean > _WIDE_GAP
         advice = " --commitment integer may narrow it." if wide else ""
         yield (
-            f"Commitment is {rules['commitment']}, with a gap to the lower bound of {mean:.2%} on "
-            f"average and {most:.2%} at most. Smaller differences in cost mean little.{advice}"
+            f"Unit commitment is approximate ({rules['commitment']}). The cost has a gap to the "
+            f"lower bound of {mean:.2%} on average and {most:.2%} at most, so smaller differences "
+            f"in cost mean little.{advice}"
         )
     elif summary["max_gap"].notna().all():
         yield "There is no commitment gap: every window was solved to its optimum."
@@ -109,7 +110,7 @@ def _of_kept_margin(summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _warnings(out: Path, runs: Iterable[str], file: str) -> Iterator[str]:
-    """Each run's first warning, once for all the runs where it differs only in its numbers."""
+    """Yield each run's first warning. Those that differ only in their numbers are merged."""
     kinds: dict[str, dict[str, list[str]]] = {}
     for run in runs:
         column = folder.read_table(out / run / file).get("warning", pd.Series())
@@ -140,6 +141,8 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
 
     if manifest["settings"]["stability"]["contingencies"] == "none":
         yield "Margins are those of the intact network: no outage was considered."
+    tables = {run: folder.read_table(out / run / folder.STABILITY) for run in assessed}
+    yield from _of_growth(manifest["settings"]["stability"], tables)
     yield from _of_options(manifest["settings"]["stability"])
     for column, what in (
         ("hours_without_solution", "The means leave out the hours with no AC solution"),
@@ -147,6 +150,7 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     ):
         if len(hours := summary.loc[summary[column] > 0, column]):
             yield f"{what}: {_by_run(hours, 'h')}."
+    yield from _of_unsolved(tables.values())
     if (summary["hours_without_solution"] == summary["hours"]).any():
         yield (
             "No snapshot has an AC solution. Check v_nom, the impedances and the reactive limits, "
@@ -155,12 +159,8 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     yield from _warnings(out, assessed, folder.STABILITY)
     stalled = pd.Series(
         {
-            run: folder.read_table(out / run / folder.STABILITY)
-            .filter(regex="^stop_reason")
-            .eq("stalled")
-            .any(axis=1)
-            .sum()
-            for run in assessed
+            run: table.filter(regex="^stop_reason").eq("stalled").any(axis=1).sum()
+            for run, table in tables.items()
         }
     )
     if stalled.any():
@@ -169,15 +169,46 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     yield _of_pandapower([out / run / folder.CROSS_CHECK for run in assessed], manifest)
 
 
+def _of_growth(options: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    """Yield a caveat if margins were found by growing net load, as releases before 0.3.0 did."""
+    earlier = [run for run, table in tables.items() if "solvable_share" not in table]
+    effect = "rooftop PV and batteries grow along with demand. That understates the margin where "
+    effect += "roofs have PV."
+    if earlier:
+        which = f" of {listed(earlier)}" if len(earlier) < len(tables) else ""
+        yield (
+            f"The margins{which} follow the rule of releases before 0.3.0, in which {effect} "
+            "To let only demand grow, repeat the command with `--redo-stability`."
+        )
+    elif options.get("grow") == "net":
+        yield f'The margins were found with `grow = "net"`, so {effect}'
+
+
+def _of_unsolved(tables: Iterable[pd.DataFrame]) -> Iterator[str]:
+    rows = pd.concat(table[~table["converged"]] for table in tables)
+    if "solvable_share" in rows and rows["solvable_share"].notna().any():
+        worst = rows.iloc[rows["solvable_share"].argmin()]
+        where = f", and fails at bus {worst['collapse_bus']}" if worst["collapse_bus"] else ""
+        yield (
+            f"The worst hour with no AC solution has one up to {worst['solvable_share']:.1%} of "
+            f"its load{where}."
+        )
+
+
 def _no_margin(options: Mapping[str, Any]) -> str:
-    limits = " or a limit is already passed" * bool(options.get("v_min") or options.get("p_limits"))
+    limits = " or a limit is already passed" * bool(_limits(options))
     return f"The margin is 0 where an outage leaves no AC solution{limits}"
 
 
-def _of_options(options: Mapping[str, Any]) -> Iterator[str]:
+def _limits(options: Mapping[str, Any]) -> list[str]:
     stops = [f"a bus falls to {options['v_min']:g} pu"] if options.get("v_min") else []
-    stops += ["the running units have no capacity left"] * bool(options.get("p_limits"))
-    if stops:
+    stops += [f"a bus rises to {options['v_max']:g} pu"] if options.get("v_max") else []
+    stops += ["a branch reaches its rating"] * bool(options.get("s_limits"))
+    return stops + ["the running units have no capacity left"] * bool(options.get("p_limits"))
+
+
+def _of_options(options: Mapping[str, Any]) -> Iterator[str]:
+    if stops := _limits(options):
         yield f"A margin also ends where {' or '.join(stops)}."
     if options.get("volt_var"):
         yield "Rooftop inverters support the voltage, and are taken to see that of their bus."
@@ -196,7 +227,8 @@ def _of_pandapower(paths: list[Path], manifest: Mapping[str, Any]) -> str:
             "do not need it."
         )
     checked = pd.concat(tables)
-    text = f"pandapower solved {checked['converged'].sum()} of {len(checked)} sampled snapshots"
+    solved = checked["converged"].sum()
+    text = f"As a check, pandapower solved {solved} of {len(checked)} sampled snapshots"
     if pd.isna(deviation := checked["deviation_pu"].max()):
         return f"{text}."
     verdict = "agree to" if deviation < _AGREEMENT_PU else "DIFFER from ours by up to"

@@ -21,17 +21,23 @@ _DIGITS = 5
 
 @dataclass
 class View:
-    """What a chart shows at one time."""
+    """What a chart shows for one choice. `unit` labels the y-axis and the values on hover."""
 
     traces: list[Trace]
-    y_title: str = ""
+    unit: str = ""
+    layout: dict[str, Any] = field(default_factory=dict)
+    note: str = ""  # shown above the chart, as plain text
+
+    def __post_init__(self) -> None:
+        self.unit = text(self.unit)  # A currency comes from the network.
 
 
 @dataclass
 class Chart:
     """A figure with one or more views to choose from, by label.
 
-    Charts of one `choice` change their view together, and those that are `timed` zoom together.
+    Charts whose `choice` is the run change their view together. Those `over_time` zoom together,
+    but stay within their `extent` if they have data for only a part of the period.
     """
 
     title: str
@@ -39,16 +45,17 @@ class Chart:
     views: dict[str, View]
     layout: dict[str, Any] = field(default_factory=dict)
     choice: str = "Show"
-    timed: bool = False
+    over_time: bool = False
+    extent: list[str] | None = None
 
 
 def text(name: Any) -> str:
-    """Keep plotly from reading a name as markup."""
+    """Return a name escaped so that plotly does not read it as markup."""
     return html.escape(str(name), quote=False)
 
 
 def styles(names: list[str]) -> dict[str, dict[str, Any]]:
-    """A line's style for each name."""
+    """Return a line style for each name."""
     pairs = cycle([(color, dash) for dash in _DASHES for color in _COLORS])
     return {
         k: {"color": c, "dash": d, "width": 1.6} for k, (c, d) in zip(names, pairs, strict=False)
@@ -56,7 +63,7 @@ def styles(names: list[str]) -> dict[str, dict[str, Any]]:
 
 
 def line(name: str, x: Any, y: Any, style: Mapping[str, Any], **more: Any) -> Trace:
-    """A line, or a marker where there is only one point to draw."""
+    """Return a line, or a marker where there is only one point to draw."""
     mode = "lines" if len(y) > 1 else "markers"
     return {"name": text(name), "x": x, "y": np.asarray(y), "mode": mode, "line": style, **more}
 
@@ -80,13 +87,13 @@ class Timeline:
         return {"type": "category", "nticks": 4, "tickangle": 0}
 
     def values(self, series: pd.Series, how: str = "mean") -> np.ndarray:
-        """A value for each point."""
+        """Return a value for each point, aggregated over its snapshots by `how`."""
         if self.stride == 1:
             return series.to_numpy(float)
         return series.groupby(np.arange(len(series)) // self.stride).agg(how).to_numpy(float)
 
     def range(self, rows: slice) -> list[Any]:
-        """The ends of the axis that show these positions."""
+        """Return the ends of the axis that show these positions."""
         first, stop, _ = rows.indices(self._count)
         ends = [first // self.stride, (stop - 1) // self.stride]
         return list(self.x[ends]) if self._dated else ends
@@ -110,7 +117,7 @@ class Arrays:
         self._places: dict[Any, int] = {}
 
     def refer(self, value: Any) -> Any:
-        """Stand in for an array in JSON, as `json.dumps(default=...)`."""
+        """Store an array and return a reference to it, for `json.dumps(default=...)`."""
         if not isinstance(value, np.ndarray):
             return value.item() if isinstance(value, np.generic) else vars(value)
         key = tuple(value) if value.dtype == object else value.astype(float).tobytes()

@@ -1,4 +1,4 @@
-"""The charts of the dispatch: those of Riaz et al. as far as a folder's runs allow, and more."""
+"""The charts of the dispatch, including those of Riaz et al. where a study has their runs."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from pypsa_prosumer.plot.balance import SUPPLY
 from pypsa_prosumer.plot.colors import stack_colors
 from pypsa_prosumer.study.report.charts import Chart, Timeline, Trace, View, line, styles, text
-from pypsa_prosumer.study.report.contents import Contents
+from pypsa_prosumer.study.report.contents import FolderContents
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import Run, comparison_runs
 from pypsa_prosumer.study.stored.summary import figure_days
@@ -20,7 +20,7 @@ _Tables = Mapping[str, pd.DataFrame]
 _QUANTITIES = {
     "grid_demand": ("Demand on the grid", "MW"),
     "prosumer_import": ("Prosumers' import", "MW"),
-    "battery": ("Battery power", "MW, positive when discharging"),
+    "battery": ("Battery discharge", "MW"),
     "state_of_charge": ("Battery charge", "MWh"),
     "price": ("Price", "per MWh"),
 }
@@ -28,11 +28,10 @@ _DEMAND = {"color": "#111111", "width": 1.4}
 _NOTICEABLE = 1e-6
 
 
-def dispatch_charts(contents: Contents, time: Timeline) -> Iterator[Chart]:
-    """The charts of the dispatched runs."""
+def dispatch_charts(contents: FolderContents, time: Timeline) -> Iterator[Chart]:
+    """Yield the charts of the dispatched runs."""
     tables = contents.tables(folder.BALANCE)
-    # nem14's colours are the usual ones, which saves reading a year.
-    given = contents.network.c.carriers.static["color"].to_dict() if contents.own else {}
+    given = contents.network.c.carriers.static["color"].to_dict()
     columns = dict.fromkeys(c for t in tables.values() for c in t if c.startswith(SUPPLY))
     colors = stack_colors([column.removeprefix(SUPPLY) for column in columns], given)
     yield Chart(
@@ -40,7 +39,7 @@ def dispatch_charts(contents: Contents, time: Timeline) -> Iterator[Chart]:
         "Supply exceeds demand by the losses and by charging, which is drawn below zero.",
         {name: _generation(table, time, colors) for name, table in tables.items()},
         choice="Run",
-        timed=True,
+        over_time=True,
     )
     if contents.with_prosumers:
         yield Chart(
@@ -48,14 +47,17 @@ def dispatch_charts(contents: Contents, time: Timeline) -> Iterator[Chart]:
             "What meets the prosumers' demand. Charging and export are drawn below zero.",
             {name: _behind_the_meter(tables[name], time) for name in contents.with_prosumers},
             choice="Run",
-            timed=True,
+            over_time=True,
         )
     title = "The runs side by side" if len(tables) > 1 else "Demand, batteries and price"
-    views = _quantities(tables, lambda series: (time.x, time.values(series)))
+    views = _quantities(contents, tables, lambda series: (time.x, time.values(series)))
     yield Chart(
-        title, "The price is the nodal prices' mean, weighted by demand.", views, timed=True
+        title,
+        "The price is the mean of the nodal prices, weighted by demand.",
+        views,
+        over_time=True,
     )
-    yield from _average_day(tables)
+    yield from _average_day(contents, tables)
     if wanted := comparison_runs(contents.runs):
         yield from _comparisons(contents, wanted)
     yield from _slack(contents)
@@ -67,9 +69,10 @@ def _stack(parts: Mapping[str, tuple[pd.Series, str]], time: Timeline) -> Iterat
         for group, side in (("above", values.clip(min=0)), ("below", values.clip(max=0))):
             if np.abs(side).max() > _NOTICEABLE:
                 fill = {"stackgroup": group, "fillcolor": color, "legendgroup": text(name)}
-                yield line(
-                    name, time.x, side, {"width": 0, "color": color}, showlegend=not shown, **fill
-                )
+                # A series on both sides of zero is two areas. The first reads out its net value.
+                hover = {"hoverinfo": "skip"} if shown else {"customdata": values}
+                style = {"width": 0, "color": color}
+                yield line(name, time.x, side, style, showlegend=not shown, **fill, **hover)
                 shown = True
 
 
@@ -79,7 +82,9 @@ def _generation(table: pd.DataFrame, time: Timeline, colors: Mapping[str, str]) 
     traces.append(line("demand on the grid", time.x, time.values(table["grid_demand"]), _DEMAND))
     if not np.allclose(table["demand"], table["grid_demand"]):
         style = _DEMAND | {"dash": "dot"}
-        traces.append(line("demand in all", time.x, time.values(table["demand"]), style))
+        traces.append(
+            line("demand before PV and batteries", time.x, time.values(table["demand"]), style)
+        )
     return View(traces, "MW")
 
 
@@ -103,20 +108,24 @@ def _behind_the_meter(table: pd.DataFrame, time: Timeline) -> View:
 
 
 def _quantities(
-    tables: _Tables, points: Callable[[pd.Series], tuple[np.ndarray, np.ndarray]]
+    contents: FolderContents,
+    tables: _Tables,
+    points: Callable[[pd.Series], tuple[np.ndarray, np.ndarray]],
 ) -> dict[str, View]:
-    """A view of each quantity, with a line for each table that has any of it."""
+    """Return a view of each quantity, with a line for each table that has any of it."""
     style, views = styles(list(tables)), {}
     for column, (label, unit) in _QUANTITIES.items():
         present = {k: t[column] for k, t in tables.items() if (t[column].abs() > _NOTICEABLE).any()}
         if present:
             alone = {"showlegend": len(tables) > 1}
             traces = [line(k, *points(series), style[k], **alone) for k, series in present.items()]
-            views[label] = View(traces, unit)
+            views[label] = View(
+                traces, f"{contents.currency} {unit}".strip() if column == "price" else unit
+            )
     return views
 
 
-def _average_day(tables: _Tables) -> Iterator[Chart]:
+def _average_day(contents: FolderContents, tables: _Tables) -> Iterator[Chart]:
     stamps = next(iter(tables.values())).index.get_level_values(-1)
     if not isinstance(stamps, pd.DatetimeIndex) or stamps.normalize().nunique() < 3:
         return
@@ -129,18 +138,22 @@ def _average_day(tables: _Tables) -> Iterator[Chart]:
     if len(set(hour)) > 1:
         axis = {"title": {"text": "hour of the day"}, "dtick": 3}
         caption = "The mean at each time of day, over the whole period."
-        yield Chart("The average day", caption, _quantities(tables, points), {"xaxis": axis})
+        yield Chart(
+            "The average day", caption, _quantities(contents, tables, points), {"xaxis": axis}
+        )
 
 
-def _days(title: str, caption: str, tables: _Tables) -> Chart:
+def _days(contents: FolderContents, title: str, caption: str, tables: _Tables) -> Chart:
     tables = {name: table.iloc[figure_days(table.index)] for name, table in tables.items()}
     time = Timeline(next(iter(tables.values())).index)
-    views = _quantities(tables, lambda series: (time.x, time.values(series)))
-    return Chart(title, caption, views, {"xaxis": time.axis})
+    views = _quantities(contents, tables, lambda series: (time.x, time.values(series)))
+    if len(time.x) < len(contents.snapshots):
+        caption += " This chart has only a few days, and follows the zoom within them."
+    return Chart(title, caption, views, over_time=True, extent=time.range(slice(None)))
 
 
-def _comparisons(contents: Contents, wanted: list[Run]) -> Iterator[Chart]:
-    """Storage sizes and price-takers, from the runs made for this or else from the study's own."""
+def _comparisons(contents: FolderContents, wanted: list[Run]) -> Iterator[Chart]:
+    """Yield the charts of storage sizes and price-takers, from the comparison runs if any."""
     scenario, balances = wanted[0].scenario, contents.tables(folder.BALANCE)
     tables = {run: balances[run.name] for run in contents.runs if run.scenario == scenario}
     short = {run: contents.out / folder.COMPARISON / f"{run.name}.csv" for run in wanted}
@@ -149,6 +162,7 @@ def _comparisons(contents: Contents, wanted: list[Run]) -> Iterator[Chart]:
     plain.sort(key=lambda run: run.storage_hours or 0)
     if len(plain) > 1:
         yield _days(
+            contents,
             "Storage sizes",
             f"{scenario}. Hours of storage are kWh of battery per kW of rooftop PV.",
             {f"{run.storage_hours:g} h": tables[run] for run in plain},
@@ -163,15 +177,16 @@ def _comparisons(contents: Contents, wanted: list[Run]) -> Iterator[Chart]:
         roles = {"no batteries": own.without_batteries, "price-anticipating": own}
         roles["price-taking"] = taking
         yield _days(
+            contents,
             "Price-taking and price-anticipating prosumers",
             f"{own.name}. Price-takers each minimise their bill at the nodal prices of the run "
-            "without batteries. Price-anticipating prosumers minimise their import, and the "
+            "without batteries. Price-anticipating prosumers follow their own tariff, and the "
             "market chooses among their best schedules.",
             {label: tables[run] for label, run in roles.items() if run in tables},
         )
 
 
-def _slack(contents: Contents) -> Iterator[Chart]:
+def _slack(contents: FolderContents) -> Iterator[Chart]:
     summary, views = contents.dispatched, {}
     style = styles(["central", "self-consumption"])
     for _, group in summary.groupby(["scenario", "storage_hours"], sort=False):
@@ -181,11 +196,11 @@ def _slack(contents: Contents) -> Iterator[Chart]:
             traces = [line(name, x, rows["cost"], style[name]) | {"mode": "lines+markers"}]
             for cost in group.loc[group["behaviour"] == "central", "cost"]:
                 traces.append(line("central", x[[0, -1]], [cost] * 2, style["central"]))
-            views[rows.index[0]] = View(traces, "system cost")
+            views[rows.index[0]] = View(traces, contents.currency)
     if views:
         yield Chart(
             "System cost against import slack",
-            "When the market may raise the prosumers' import above its least.",
+            "The slack is the share by which the market may worsen the prosumers' own optimum.",
             views,
             {"xaxis": {"title": {"text": "import slack"}, "tickformat": ".1%"}},
         )

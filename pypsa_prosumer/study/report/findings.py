@@ -1,4 +1,4 @@
-"""What a folder's results say, in words and numbers."""
+"""The report's findings: short statements that are computed from a study's results."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pypsa_prosumer.study.report.contents import Contents
-from pypsa_prosumer.study.report.words import amount, listed, moment
+from pypsa_prosumer.study.report.bills import WITHOUT, counts_homes, quantile, unit_bills
+from pypsa_prosumer.study.report.contents import FolderContents
+from pypsa_prosumer.study.report.formatting import MONEY, amount, listed, moment
+from pypsa_prosumer.study.report.names import STOP_REASONS, bus_with_region, outage_with_meaning
 from pypsa_prosumer.study.stored import folder
-from pypsa_prosumer.study.stored.summary import SUPPLIED
+from pypsa_prosumer.study.stored.summary import SUPPLIED, mean_participation
 
 _GAS = re.compile(r"(?<![a-z])(gas|[oc]cgt)(?![a-z])", re.IGNORECASE)
 _SAME = 5e-4  # shows as 0.0%
@@ -26,16 +28,26 @@ class Finding(NamedTuple):
     detail: str
 
 
-def findings(contents: Contents) -> list[Finding]:
-    """The findings, from the system's cost to its stability."""
+def findings(contents: FolderContents) -> list[Finding]:
+    """Return the findings, from the system's cost to its stability."""
     if not contents.runs:
         return []
-    topics = (_cost, _demand, _gas, _prosumers, _bills, _kept_margin, _margin, _weak_points)
+    topics = (
+        _cost,
+        _demand,
+        _gas,
+        _prosumers,
+        _bills,
+        _kept_margin,
+        _margin,
+        _limits,
+        _weak_points,
+    )
     return [finding for topic in topics for finding in topic(contents)]
 
 
-def _by_run(contents: Contents, texts: pd.Series) -> str:
-    """Such as "3 GW in ZP and 2 GW in HP-4h"; for a folder's only run, just its text."""
+def _by_run(contents: FolderContents, texts: pd.Series) -> str:
+    """Return a text such as "3 GW in ZP and 2 GW in HP-4h". A single run is not named."""
     if len(contents.runs) == 1:
         return str(texts.iloc[0])
     if len(texts) > 1 and texts.nunique() == 1:
@@ -48,14 +60,16 @@ def _by_run(contents: Contents, texts: pd.Series) -> str:
     return listed(parts)
 
 
-def _amounts(contents: Contents, values: pd.Series, unit: str) -> str:
-    return _by_run(contents, values.map(lambda value: amount(value, unit, values.abs().max())))
+def _amounts(contents: FolderContents, values: pd.Series, unit: str) -> str:
+    return _by_run(
+        contents, values.map(lambda value: contents.amount(value, unit, values.abs().max()))
+    )
 
 
 def _compare(
-    contents: Contents, what: str, values: pd.Series, unit: str, noise: float = _SAME
+    contents: FolderContents, what: str, values: pd.Series, unit: str, noise: float = _SAME
 ) -> Finding:
-    """Set the run that differs most against the reference. A share of `noise` is nothing."""
+    """Compare the reference with the run that differs most, ignoring a share of `noise`."""
     reference = contents.reference if contents.reference in values else values.index[0]
     others = values.drop(reference)
     # BAU has another fleet, so it would hide what the prosumers do.
@@ -76,30 +90,33 @@ def _compare(
     else:
         share = f" ({size / base:.1%})" if size < 10 * base else ""
         side = "lower" if change[run] < 0 else "higher"
-        claim = f"{what} is {amount(size, unit, base)}{share} {side} in {run} than in {reference}."
+        difference = contents.amount(size, unit, base)
+        claim = f"{what} is {difference}{share} {side} in {run} than in {reference}."
     return Finding(claim, f"It is {_amounts(contents, values, unit)}.")
 
 
-def _gap(contents: Contents) -> float:
+def _gap(contents: FolderContents) -> float:
     return max([_SAME, *contents.column("mean_gap")])
 
 
-def _cost(contents: Contents) -> Iterator[Finding]:
+def _cost(contents: FolderContents) -> Iterator[Finding]:
     cost = contents.column("cost")
-    unpaid = " What households pay for PV and batteries is not in it." * bool(
+    unpaid = " The cost leaves out what households pay for PV and batteries." * bool(
         contents.with_prosumers
     )
+    what = f"System cost over {contents.duration}"
     if len(cost) > 1:
-        claim, detail = _compare(contents, "System cost", cost, "", _gap(contents))
+        claim, detail = _compare(contents, what, cost, MONEY, _gap(contents))
         yield Finding(claim, detail + unpaid)
     else:
         price = "".join(
-            f"The mean price is {amount(p)} per MWh." for p in contents.column("mean_price")
+            f"The mean price is {contents.amount(p, MONEY)} per MWh."
+            for p in contents.column("mean_price")
         )
-        yield Finding(f"System cost is {amount(cost.iloc[0])}.", (price + unpaid).strip())
+        yield Finding(f"{what} is {_amounts(contents, cost, MONEY)}.", (price + unpaid).strip())
 
 
-def _demand(contents: Contents) -> Iterator[Finding]:
+def _demand(contents: FolderContents) -> Iterator[Finding]:
     for what, column, extreme in (
         ("Peak demand on the grid", "peak_grid_demand_mw", "max"),
         ("Minimum demand on the grid", "min_grid_demand_mw", "min"),
@@ -119,16 +136,18 @@ def _demand(contents: Contents) -> Iterator[Finding]:
         yield Finding(f"{what} is {amount(drawn, 'MW')}{change}.", f"It comes at {when}.")
 
 
-def _gas(contents: Contents) -> Iterator[Finding]:
+def _gas(contents: FolderContents) -> Iterator[Finding]:
     summary = contents.dispatched
     columns = [c for c in summary if c.startswith(SUPPLIED) and _GAS.search(c)]
     if columns and len(summary) > 1:
         gas, gap = summary[columns].sum(axis=1), _gap(contents)
         claim, detail = _compare(contents, "Generation from gas", gas, "MWh", gap)
-        yield Finding(claim, detail + " Equally cheap commitments differ in it." * (gap > _SAME))
+        yield Finding(
+            claim, detail + " Unit commitments of equal cost can differ in this." * (gap > _SAME)
+        )
 
 
-def _prosumers(contents: Contents) -> Iterator[Finding]:
+def _prosumers(contents: FolderContents) -> Iterator[Finding]:
     homes = contents.dispatched.loc[contents.with_prosumers]
     if homes.empty:
         return
@@ -151,30 +170,45 @@ def _prosumers(contents: Contents) -> Iterator[Finding]:
             f"That is {_amounts(contents, off, 'MWh')}.",
         )
     if len(cycles := contents.column("battery_cycles")):
-        yearly = cycles * 8760 / contents.column("hours")[cycles.index]
         output = contents.column("battery_output_mwh")[cycles.index]
         yield Finding(
-            f"Home batteries run at a rate of {_span(yearly, '{:.0f}')} full cycles a year.",
-            f"In this period they give {_amounts(contents, output, 'MWh')}.",
+            f"Home batteries run {_span(cycles, '{:,.1f}')} full cycles in {contents.duration}.",
+            f"They discharge {_amounts(contents, output, 'MWh')}.",
         )
 
 
-def _bills(contents: Contents) -> Iterator[Finding]:
-    rows = contents.billed
+def _bills(contents: FolderContents) -> Iterator[Finding]:
+    rows = contents.dispatched.loc[list(contents.bills)]
     if rows.empty:
         return
-    paid, without = rows["bill_total"] + rows["bill_capital"], rows["bill_without_pv_or_battery"]
-    bought = rows[rows["bill_capital"] > 0]
+    sums = pd.DataFrame(
+        {run: table[["total", "capital", WITHOUT]].sum() for run, table in contents.bills.items()}
+    ).T
+    paid, without = sums["total"] + sums["capital"], sums[WITHOUT]
+    bought = rows[sums["capital"] > 0]
     saved = ((without - paid) / without)[without > 0]
-    claim = f"Households pay {_amounts(contents, paid, '')}."
+    claim = f"Households pay {_amounts(contents, paid, MONEY)} over {contents.duration}."
     if len(saved) == len(rows) and (saved > _SAME).all():
         claim = f"PV and batteries save households {_span(saved, '{:.0%}')} of their bills."
     capital = "the capital cost of what they chose to buy" if len(bought) else "no capital cost"
     yield Finding(
         claim,
-        f"In the snapshots solved they pay {_amounts(contents, paid, '')}, against "
-        f"{_amounts(contents, without, '')} with neither PV nor a battery. This counts {capital}.",
+        f"Over {contents.duration} they pay {_amounts(contents, paid, MONEY)}, against "
+        f"{_amounts(contents, without, MONEY)} with neither PV nor a battery. "
+        f"This counts {capital}.",
     )
+    if counts_homes(contents):
+        each = unit_bills(contents)
+        low, median, high = (
+            pd.Series({run: quantile(table, share) for run, table in each.items()})
+            for share in (0, 0.5, 1)
+        )
+        lowest, highest = (contents.amount(bill, MONEY) for bill in (low.min(), high.max()))
+        yield Finding(
+            f"Over {contents.duration} the median home pays {_amounts(contents, median, MONEY)}.",
+            f"Bills range from {lowest} to {highest} a home."
+            + " A negative bill is a credit." * bool(low.min() < 0),
+        )
     if len(bought):
         pv, batteries = (_amounts(contents, bought[k], unit) for k, unit in _SIZES.items())
         yield Finding(
@@ -186,7 +220,7 @@ def _span(values: pd.Series, style: str) -> str:
     return " to ".join(dict.fromkeys(style.format(v) for v in (values.min(), values.max())))
 
 
-def _kept_margin(contents: Contents) -> Iterator[Finding]:
+def _kept_margin(contents: FolderContents) -> Iterator[Finding]:
     targets, added = contents.column("min_margin_mw"), contents.column("margin_added_cost")
     if added.empty:
         return
@@ -199,25 +233,29 @@ def _kept_margin(contents: Contents) -> Iterator[Finding]:
         claim = (
             f"Aiming for {target} adds {_span(shares, '{:z.2%}')} to system cost, and falls short."
         )
-    detail = f"That is {_amounts(contents, added, '')}, by an estimate that tends to be high."
+    detail = f"That is {_amounts(contents, added, MONEY)}. This estimate tends to be high."
     if binds.any():
         detail += f" The target binds for {_by_run(contents, binds.map('{:,g} h'.format))}"
         outages = contents.column("binding_outage").value_counts().index
-        detail += f", most often after the loss of “{outages[0]}”." if len(outages) else "."
+        if len(outages):
+            lost = outage_with_meaning(contents.network, outages[0])
+            detail += f", most often after the loss of {lost}"
+        detail += "."
     yield Finding(claim, detail)
 
 
-def _margin(contents: Contents) -> Iterator[Finding]:
+def _margin(contents: FolderContents) -> Iterator[Finding]:
     means, least = contents.column("mean_margin_mw"), contents.column("least_margin_mw")
     if means.empty:
         return
     run = least.idxmin()
-    table = contents.tables(folder.STABILITY)[run]
-    row = table.iloc[table["margin_mw"].argmin()]
+    row = contents.worst_snapshot(run)
     where = f"in {run} " * (len(contents.runs) > 1) + f"at {moment(row.name)}"
-    outage = f", after the loss of “{row['contingency']}”" * bool(row["contingency"])
+    outage = ""
+    if row["contingency"]:
+        outage = f", after the loss of {outage_with_meaning(contents.network, row['contingency'])}"
     worst = f"The least is {amount(least[run], 'MW')}, {where}{outage}."
-    what = "The mean margin of voltage stability"
+    what = "The mean loadability margin"
     if len(means) == 1:
         yield Finding(f"{what} is {_amounts(contents, means, 'MW')}.", worst)
         return
@@ -226,22 +264,41 @@ def _margin(contents: Contents) -> Iterator[Finding]:
         # Another commitment of the same cost has another margin, so no ranking is claimed.
         low, high = (amount(value, "MW", means.max()) for value in (means.min(), means.max()))
         claim = f"{what} is from {low} to {high}."
-        worst += " Equally cheap commitments differ in margin, so small differences mean little."
+        worst += (
+            " Unit commitments of equal cost differ in margin, so small differences mean little."
+        )
     yield Finding(claim, f"{detail} {worst}")
 
 
-def _weak_points(contents: Contents) -> Iterator[Finding]:
-    buses = contents.column("weakest_buses")
-    if (buses := buses[buses != ""]).empty:
+def _limits(contents: FolderContents) -> Iterator[Finding]:
+    """Yield what ends the margin, unless that is always a collapse of the voltage."""
+    if not (tables := contents.tables(folder.STABILITY)):
         return
-    binding = pd.concat(t["contingency"] for t in contents.tables(folder.STABILITY).values())
-    detail = ""
-    if len(counts := binding[binding != ""].value_counts()):
-        detail = (
-            f"The outage that most often sets the margin is that of “{counts.index[0]}”, in "
-            f"{counts.iloc[0] / len(binding):.0%} of the snapshots."
-        )
-    run = buses.index[-1]
-    where = "" if buses.nunique() == 1 else f" in {run}"
-    are = "buses{} are" if ", " in buses[run] else "bus{} is"
-    yield Finding(f"The weakest {are.format(where)} {buses[run]}.", detail)
+    reasons = pd.concat(table["stop_reason"] for table in tables.values())
+    if not reasons.isin(["voltage_limit", "thermal_limit", "capacity_limit"]).any():
+        return
+    shares = reasons.map(STOP_REASONS).value_counts(normalize=True)
+    first, *others = (f"where {why} in {share:.0%}" for why, share in shares.items())
+    detail = f"It ends {listed(others)}." if others else ""
+    yield Finding(f"The margin ends {first} of the snapshots.", detail)
+
+
+def _weak_points(contents: FolderContents) -> Iterator[Finding]:
+    named = contents.column("weakest_buses")
+    if (named := named[named != ""]).empty:
+        return
+    n, run = contents.network, named.index[-1]
+    factors = mean_participation(contents.out / run)
+    buses = [bus_with_region(n, bus) for bus in factors[factors > 0].nlargest(3).index]
+    where = "" if named.nunique() == 1 else f" in {run}"
+    claim = f"buses{where} are" if len(buses) > 1 else f"bus{where} is"
+    detail = "This is where the voltage is most sensitive while every branch is in service."
+    if run in contents.column("least_margin_mw"):
+        worst = contents.worst_snapshot(run)
+        if collapse := worst.get("collapse_bus"):
+            detail += (
+                f" In the worst snapshot{f' of {run}' * (len(contents.runs) > 1)} the voltage "
+                f"gives way at bus {bus_with_region(n, collapse)}. The two can differ, because "
+                "that place depends on the outage and on where the added power flows."
+            )
+    yield Finding(f"On average the weakest {claim} {listed(buses)}.", detail)

@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs nothing else."""
+"""Assemble the report, a single HTML file that needs no other file and no network."""
 
 from __future__ import annotations
 
@@ -19,23 +19,21 @@ from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
 from pypsa_prosumer.study.report import tables
+from pypsa_prosumer.study.report.bills import bill_charts, bill_tables, why_no_bills
 from pypsa_prosumer.study.report.caveats import caveats
 from pypsa_prosumer.study.report.charts import Arrays, Chart, Timeline
-from pypsa_prosumer.study.report.contents import Contents
+from pypsa_prosumer.study.report.contents import FolderContents
 from pypsa_prosumer.study.report.dispatch_charts import dispatch_charts
 from pypsa_prosumer.study.report.findings import findings
-from pypsa_prosumer.study.report.stability_charts import stability_charts
-from pypsa_prosumer.study.report.words import moment
+from pypsa_prosumer.study.report.formatting import moment
+from pypsa_prosumer.study.report.overview import overview
+from pypsa_prosumer.study.report.stability_charts import _CURVE_POINTS, stability_charts
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.summary import figure_days
 
 # Of all series over time together. Each takes about 3 bytes, so the page stays under 15 MB.
 _MOST_VALUES = 3_000_000
 _STABILITY_SERIES = 9
-_SCENARIOS = (
-    "BAU is business as usual. The others add wind and solar farms, with zero (ZP), low (LP), "
-    "medium (MP) or high (HP) prosumer penetration. 4h stands for 4 kWh of battery per kW of PV."
-)
 
 
 class _Picture(NamedTuple):
@@ -46,14 +44,15 @@ class _Picture(NamedTuple):
 
 class _Section(NamedTuple):
     title: str
-    tables: Sequence[tables.Table]
+    tables: Sequence[tables.ReportTable]
     charts: Sequence[Chart] = ()
     pictures: Sequence[_Picture] = ()
+    note: str = ""
 
 
 def render(out: Path, manifest: Mapping[str, Any]) -> str:
-    """The report on a folder."""
-    contents, settings = Contents(out, manifest), manifest["settings"]
+    """Return the report on a study's folder, as HTML."""
+    contents, settings = FolderContents(out, manifest), manifest["settings"]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -61,11 +60,11 @@ def render(out: Path, manifest: Mapping[str, Any]) -> str:
     name = settings.get("name", "").removeprefix("Unnamed Network")  # PyPSA's default
     record = {"settings": settings, "versions": manifest["versions"]}
     script = _resource("page.js")
-    nothing = {"period": "Nothing has been dispatched.", "sections": [], "packed": {}}
+    nothing = {"sections": [], "packed": {}}
     return environment.from_string(_resource("page.html.jinja")).render(
         title=f"Prosumers in {name or 'a network'}" if contents.own else "Prosumers in the NEM",
         own=contents.own,
-        key="" if contents.own else _SCENARIOS,
+        overview=overview(contents),
         synthetic=settings["synthetic"],
         findings=findings(contents),
         caveats=caveats(out, manifest, contents.summary),
@@ -76,13 +75,16 @@ def render(out: Path, manifest: Mapping[str, Any]) -> str:
     )
 
 
-def _body(contents: Contents) -> dict[str, Any]:
+def _body(contents: FolderContents) -> dict[str, Any]:
     balances = list(contents.tables(folder.BALANCE).values())
     snapshots = balances[0].index
     values = sum(table.size + _STABILITY_SERIES * len(table) for table in balances)
     time = Timeline(snapshots, math.ceil(values / _MOST_VALUES))
     sections = [
         _Section("Dispatch", [*tables.of_dispatch(contents)], [*dispatch_charts(contents, time)]),
+        _Section(
+            "Bills", [*bill_tables(contents)], [*bill_charts(contents)], note=why_no_bills(contents)
+        ),
         _Section(
             "Voltage stability",
             [*tables.of_stability(contents)],
@@ -103,10 +105,8 @@ def _body(contents: Contents) -> dict[str, Any]:
     }
     charts = json.dumps(data, default=arrays.refer)
     stored = json.dumps(arrays.stored, separators=(",", ":"))
-    span = f"{moment(snapshots[0])} to {moment(snapshots[-1])}"
     stride = f"Each point stands for {time.stride} snapshots, to keep this file small."
     return {
-        "period": f"{len(snapshots):,} snapshots, {span}.",
         "sections": [section for section in sections if any(section[1:])],
         "periods": list(periods),
         "several": len(contents.runs) > 1,
@@ -116,10 +116,9 @@ def _body(contents: Contents) -> dict[str, Any]:
     }
 
 
-def _periods(contents: Contents) -> dict[str, slice | None]:
-    """The stretches that a reader can jump to, the first of which the page opens with."""
-    balances = contents.tables(folder.BALANCE)
-    snapshots = balances[contents.reference].index
+def _periods(contents: FolderContents) -> dict[str, slice | None]:
+    """Return the periods that a reader can choose. The page opens with the first."""
+    snapshots = contents.snapshots
     days = figure_days(snapshots)
     length = days.stop - days.start
     if len(snapshots) <= 2 * length:
@@ -143,7 +142,10 @@ def _periods(contents: Contents) -> dict[str, slice | None]:
     return {f"from {moment(snapshots[days.start])}": days, "all": None, **found}
 
 
-def _pv_curves(contents: Contents) -> Iterator[_Picture]:
+def _pv_curves(contents: FolderContents) -> Iterator[_Picture]:
+    """Yield a picture of PV curves, for a study of a release that did not store their points."""
+    if contents.tables(_CURVE_POINTS):
+        return
     # Not the least margin, which is next to nothing in any long run.
     low_margin = {
         name: table.query("margin_mw > 0")["margin_mw"].quantile(0.05)
@@ -152,7 +154,7 @@ def _pv_curves(contents: Contents) -> Iterator[_Picture]:
     }
     if low_margin:
         path = contents.out / min(low_margin, key=low_margin.__getitem__) / folder.CURVES
-        caption = "One of the weakest snapshots with a margin. Each run's folder has its own."
+        caption = "Voltage (V) against added power (P) in one of the weakest snapshots."
         yield _Picture("PV curves", caption, path.read_bytes())
 
 
@@ -175,10 +177,10 @@ def _base64(data: bytes) -> str:
 
 
 def _script_hash(source: str) -> str:
-    """The page lets only its own two scripts run, whatever the names in it hold."""
+    """Return the hash by which the page allows its own script, and so no other, to run."""
     return f"'sha256-{_base64(hashlib.sha256(source.encode()).digest())}'"
 
 
 def _with_code(text: str) -> Markup:
-    """Messages mark commands with backticks, for a terminal."""
+    """Return a message as HTML, with the parts between backticks as code."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))

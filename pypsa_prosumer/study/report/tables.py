@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pypsa_prosumer.component.carriers import is_shedding
-from pypsa_prosumer.study.report.contents import Contents
-from pypsa_prosumer.study.report.words import scaled
+from pypsa_prosumer.study.report.contents import FolderContents
+from pypsa_prosumer.study.report.formatting import MONEY, scaled
+from pypsa_prosumer.study.report.names import bus_with_region, outage_meaning
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.summary import SUPPLIED
 
@@ -31,7 +33,7 @@ _PUBLISHED = pd.DataFrame(
     index=["BAU", "ZP", "LP-4h", "MP-4h", "HP-4h"],
 )
 _DISPATCH = {
-    "cost": ("system cost", ""),
+    "cost": ("system cost", MONEY),
     "mean_price": ("mean price", "per MWh"),
     "peak_grid_demand_mw": ("peak demand on the grid", "MW"),
     "min_grid_demand_mw": ("minimum demand on the grid", "MW"),
@@ -43,60 +45,45 @@ _DISPATCH = {
     "reserve_shortfall_mwh": ("reserve shortfall", "MWh"),
     "mean_gap": ("mean commitment gap", "%"),
 }
-_BILLS = {
-    "energy": ("energy", ""),
-    "feed_in": ("feed-in", ""),
-    "demand_charge": ("demand charge", ""),
-    "total": ("bill", ""),
-    "capital": ("capital cost", ""),
-    "without_pv_or_battery": ("bill without PV or battery", ""),
-}
 _KEPT = {
     "min_margin_mw": ("target", "MW"),
-    "margin_added_cost": ("added cost", ""),
+    "margin_added_cost": ("added cost", MONEY),
     "mean_margin_price": ("mean price of margin", "per MW and hour"),
     "hours_margin_binds": ("target binds", "hours"),
     "binding_outage": ("outage that binds most", ""),
     "hours_short_of_margin": ("short of it", "hours"),
     "max_margin_shortfall_mw": ("largest shortfall", "MW"),
 }
-_MOST_ROWS = 12
+_MOST_OUTAGES = 5
+_MOST_COLUMNS = 6  # as many as fit on a page in portrait
 _Heads = Mapping[str, tuple[str, str]]  # by column: its name and unit
+_Label = tuple[str, str]  # a name and its unit
+_Cell = tuple[str, str]  # our figure and the paper's
+_Block = tuple[list[_Label], list[tuple[_Label, list[_Cell]]]]  # column heads, and labelled rows
 
 
-class Table(NamedTuple):
-    """A table, ready for the page."""
+class ReportTable(NamedTuple):
+    """A table as the page shows it. A wide one is split into blocks, so that it can be printed."""
 
     title: str
     note: str
-    heads: list[tuple[str, str]]  # name and unit
-    rows: list[tuple[str, list[tuple[str, str]]]]  # each cell is our figure and the paper's
+    blocks: list[_Block]
 
 
-def of_dispatch(contents: Contents) -> Iterator[Table]:
-    """The tables of cost and demand."""
+def of_dispatch(contents: FolderContents) -> Iterator[ReportTable]:
+    """Yield the table of cost and demand."""
     summary = contents.dispatched.assign(mean_gap=lambda table: 100 * table["mean_gap"])
-    yield _table("Cost and demand", "", summary, _with_values(_DISPATCH, summary))
-    if contents.billed.empty:
-        return
-    each = {name: contents.tables(folder.BILLS)[name] for name in contents.billed.index}
-    rows = pd.concat({k: table.set_index("aggregator") for k, table in each.items()})
-    note = (
-        "At the aggregators' own tariffs, and no part of system cost. A snapshot counts by its "
-        "length, and by its objective weighting only for households that choose their sizes."
+    yield make_table(
+        contents,
+        "Cost and demand",
+        f"Over {contents.duration}.",
+        summary,
+        with_values(_DISPATCH, summary),
     )
-    if len(rows) > _MOST_ROWS:
-        rows = rows.groupby(level=0, sort=False).sum()
-        note += " Each run's bills.csv has a row for each aggregator."
-    else:
-        rows.index = [
-            name if len(contents.runs) == 1 else f"{run}: {name}" for run, name in rows.index
-        ]
-    yield _table("Bills", note, rows, _with_values(_BILLS, rows), alike=True)
 
 
-def _with_values(heads: _Heads, values: pd.DataFrame) -> _Heads:
-    """Leave out the columns that say nothing."""
+def with_values(heads: _Heads, values: pd.DataFrame) -> _Heads:
+    """Return the heads of the columns that are not zero throughout."""
     shown = values.reindex(columns=list(heads)).map(lambda v: abs(v) > 1e-6).any()
     return {
         column: head
@@ -105,8 +92,8 @@ def _with_values(heads: _Heads, values: pd.DataFrame) -> _Heads:
     }
 
 
-def of_plant(contents: Contents) -> Iterator[Table]:
-    """The tables of capacity and energy by carrier."""
+def of_plant(contents: FolderContents) -> Iterator[ReportTable]:
+    """Yield the tables of capacity and energy by carrier."""
     summary, sizes = contents.dispatched, pd.concat(contents.tables(folder.CAPACITY))
     plant = ~is_shedding(sizes["carrier"]) & (sizes["carrier"] != "SVC")
     sizes = sizes[plant & (sizes["capacity"] > 0)].droplevel(1)
@@ -114,62 +101,100 @@ def of_plant(contents: Contents) -> Iterator[Table]:
     heads = {row.key: (row.carrier, row.unit) for row in sizes.itertuples()}
     capacity = sizes.groupby([sizes.index, "key"])["capacity"].sum().unstack()
     capacity = capacity.reindex(summary.index).fillna(0)
-    yield _table("Installed capacity", "", capacity, _by_size(heads, capacity), alike=True)
+    yield make_table(
+        contents, "Installed capacity", "", capacity, _by_size(heads, capacity), alike=True
+    )
 
     heads = {c: (c.removeprefix(SUPPLIED), "MWh") for c in summary if c.startswith(SUPPLIED)}
     heads["rooftop_pv_mwh"] = ("rooftop PV", "MWh")
     energy = summary[list(heads)].fillna(0)
-    yield _table("Energy supplied", "", energy, _by_size(heads, energy), alike=True)
+    yield make_table(
+        contents,
+        "Energy supplied",
+        f"Over {contents.duration}.",
+        energy,
+        _by_size(heads, energy),
+        alike=True,
+    )
 
 
 def _by_size(heads: _Heads, values: pd.DataFrame) -> _Heads:
-    """Largest first in the first run, so that what later runs add comes last."""
+    """Order the heads by their size in the first run, so what later runs add comes last."""
     order = sorted(heads, key=lambda c: (heads[c][1], *(-values[c])))
     return {column: heads[column] for column in order}
 
 
-def of_stability(contents: Contents) -> Iterator[Table]:
-    """The table of margins, beside the paper's where it has the same runs."""
+def of_stability(contents: FolderContents) -> Iterator[ReportTable]:
+    """Yield the tables of margins, with the paper's where it has the same runs, and outages."""
     if kept := list(contents.tables(folder.MARGIN)):
         note = (
-            "Added cost sets each window against the same window without the target. It is an "
+            "Added cost compares each window with the same window without the target. It is an "
             "estimate that tends to be high. A shortfall is charged neither in it nor in system "
             "cost."
         )
-        yield _table("Keeping the margin", note, contents.dispatched.loc[kept], _KEPT)
+        yield make_table(contents, "Keeping the margin", note, contents.dispatched.loc[kept], _KEPT)
     if assessed := list(contents.tables(folder.STABILITY)):
         yield _margins(contents, contents.dispatched.loc[assessed])
+        yield from _outages(contents)
 
 
-def _margins(contents: Contents, summary: pd.DataFrame) -> Table:
+def _outages(contents: FolderContents) -> Iterator[ReportTable]:
+    """Yield a table that explains the outages which set the margin most often, or lowest."""
+    rows, n = pd.concat(contents.tables(folder.STABILITY)), contents.network
+    groups = rows[rows["contingency"] != ""].groupby("contingency")
+    if not groups.ngroups:
+        return
+    values = pd.DataFrame(
+        {"share": 100 * groups.size() / len(rows), "least": groups["margin_mw"].min()}
+    ).sort_values("share", ascending=False)
+    values = values[
+        (values["share"].rank(method="first", ascending=False) <= _MOST_OUTAGES)
+        | (values.index == values["least"].idxmin())
+    ]
+    values["meaning"] = [outage_meaning(n, name) for name in values.index]
+    heads = {"meaning": ("what is lost", ""), "share": ("sets the margin", "% of snapshots")}
+    heads["least"] = ("least margin", "MW")
+    if "collapse_bus" in rows:  # The first release did not store it.
+        values["bus"] = groups["collapse_bus"].agg(
+            lambda buses: next((bus_with_region(n, k) for k in buses[buses != ""].mode()), "")
+        )
+        heads["bus"] = ("voltage usually gives way at bus", "")
+    note = "Over all runs." * (len(contents.runs) > 1)
+    yield make_table(contents, "Outages that set the margin", note, values, heads, turn=False)
+
+
+def _margins(contents: FolderContents, summary: pd.DataFrame) -> ReportTable:
     patterns = contents.patterns("mean_margin_mw")
     heads = {column: (f"mean margin, {label}", "MW") for column, label in patterns.items()} | {
         "least_margin_mw": ("least margin", "MW"),
         "mean_min_eigenvalue": ("mean smallest eigenvalue", "pu"),
-        "weakest_buses": ("weakest buses", ""),
+        "weakest_buses": ("weakest buses on average", ""),
         "hours_without_solution": ("no AC solution", "hours"),
     }
     published = _PUBLISHED.filter(summary.index, axis=0)
     if contents.own or published.empty or contents.settings["stability"]["pattern"] != "NEM":
-        return _table("Margins", "", summary, heads)
+        return make_table(contents, "Margins", "", summary, heads)
     note = (
         "In brackets: Riaz et al., for a whole year. Their traces, reinforcements and siting are "
         "not published, so the figures are not expected to match."
     )
-    return _table("Margins", note, summary, heads, published)
+    return make_table(contents, "Margins", note, summary, heads, published)
 
 
-def _table(
+def make_table(
+    contents: FolderContents,
     title: str,
     note: str,
     values: pd.DataFrame,
     heads: _Heads,
     published: pd.DataFrame | None = None,
     alike: bool = False,
-) -> Table:
-    """Format each column in a unit and with the decimals that suit its largest value.
+    turn: bool = True,
+) -> ReportTable:
+    """Return a table with each column in the unit and decimals that suit its largest value.
 
-    With `alike`, it is the largest value of all columns that have its unit.
+    With `alike`, columns of one unit are formatted together. With `turn`, rows and columns change
+    places if that makes the table narrower.
     """
     theirs = pd.DataFrame(published).reindex(index=values.index, columns=list(heads))
     shown, columns = [], []
@@ -179,7 +204,12 @@ def _table(
         if pd.api.types.is_numeric_dtype(ours):
             peers = [c for c in heads if c == column or (alike and heads[c][1] == unit)]
             largest = values[peers].abs().max(axis=None)
-            scale, unit = scaled(largest, unit)
+            is_money = unit == MONEY or unit.startswith("per MW")
+            if unit != MONEY or largest >= 1e5:
+                scale, unit = scaled(largest, unit)
+            if is_money:
+                words = [contents.currency, unit] if "per" in unit else [unit, contents.currency]
+                unit = " ".join(words).strip()
             whole = scale == 1 and (values[peers].fillna(0).round(3) % 1 == 0).all(axis=None)
             decimals = 0 if whole else 1 if largest / scale >= 1e3 else 2
         shown.append((name, unit))
@@ -189,11 +219,22 @@ def _table(
                 for own, other in zip(ours, theirs[column], strict=True)
             ]
         )
-    rows = [(run, [column[k] for column in columns]) for k, run in enumerate(values.index)]
-    return Table(title, note, shown, rows)
+    labels = [(str(name), "") for name in values.index]
+    if turn and len(labels) < min(len(shown), _MOST_COLUMNS + 1):
+        across, rows = labels, list(zip(shown, columns, strict=True))
+    else:
+        across, rows = shown, [(name, [c[k] for c in columns]) for k, name in enumerate(labels)]
+    width = math.ceil(len(across) / math.ceil(len(across) / _MOST_COLUMNS))
+    blocks = [
+        (across[k : k + width], [(label, cells[k : k + width]) for label, cells in rows])
+        for k in range(0, len(across), width)
+    ]
+    return ReportTable(title, note, blocks)
 
 
 def _cell(value: Any, scale: float, decimals: int) -> str:
     if pd.isna(value):
         return ""
-    return value if isinstance(value, str) else f"{value / scale:z,.{decimals}f}"
+    if isinstance(value, str):
+        return value
+    return f"{value / scale:z,.{decimals}f}".replace("-", "−")

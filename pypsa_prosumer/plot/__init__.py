@@ -1,4 +1,7 @@
-"""Matplotlib figures. Each takes `ax` and returns it, but for the table `power_balance`."""
+"""Matplotlib figures of dispatch and voltage stability.
+
+Each function draws on `ax` and returns it, except `power_balance`, which returns a table.
+"""
 
 from pypsa_prosumer.plot.balance import power_balance
 from pypsa_prosumer.plot.map import network_map

@@ -1,4 +1,4 @@
-"""What the figures share: axes, units, time as steps, legends and names."""
+"""Helpers that the figures share, for axes, units, step lines and legends."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def literal(name: Any) -> str:
-    """A name that matplotlib shows as it is: not as mathematics, nor left out of a legend."""
+    """Return a name escaped so that matplotlib neither reads it as mathematics nor hides it."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def mark_synthetic(ax: Axes) -> None:
-    """Say on the figure that it does not show real data."""
+    """Add a note to the figure that its data is synthetic."""
     ax.set_title("synthetic traces", loc="right", fontsize="small", color="#b8342c")
 
 
@@ -47,12 +47,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def power_unit(largest: float) -> tuple[float, str]:
-    """Return the MW in a unit that suits the largest value, and its name."""
+    """Return the size in MW and the name of the unit that suits the largest value."""
     return (1e3, "GW") if largest >= 2e3 else (1.0, "MW")
 
 
 def _times(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The snapshots as times, if they make a time axis. Investment periods may repeat theirs."""
+    """Return the snapshots as times, or None if they repeat or are too uneven for a time axis."""
     steps = index.get_level_values(-1)
     if isinstance(steps, pd.DatetimeIndex) and len(steps) > 1 and steps.is_unique:
         gaps = np.diff(steps.to_numpy())
@@ -62,7 +62,7 @@ def _times(index: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def steps(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Points to draw as steps: a value holds until the next snapshot, and so must the last."""
+    """Return the points of a step line, with an extra one that gives the last step its width."""
     times = _times(values.index)
     x = np.arange(len(values)) if times is None else times.to_numpy()
     end = x[-1] + (x[-1] - x[-2] if len(x) > 1 else 1)
@@ -75,8 +75,8 @@ def step_line(ax: Axes, values: pd.Series, *, label: str, **style: Any) -> None:
     ax.step(*steps(values), where="post", lw=1.2, label=literal(label), **style)
 
 
-def finish(ax: Axes, table: pd.DataFrame, unit: str) -> Axes:
-    """Give a figure over the table's snapshots its axes' labels and its legend."""
+def label_time_axes(ax: Axes, table: pd.DataFrame, unit: str) -> Axes:
+    """Add the axis labels and the legend to a figure over the table's snapshots."""
     if _times(table.index) is None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set_xlabel("snapshot number")

@@ -1,4 +1,4 @@
-"""A solved network's power balance, summed over its buses: what the dispatch figures draw."""
+"""The power balance of a solved network, from which the dispatch figures are drawn."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _PROSUMER_COLUMNS = {
 
 
 def power_balance(n: pypsa.Network) -> pd.DataFrame:
-    """Sum a solved network's electricity supply and demand in each snapshot.
+    """Return a solved network's total electricity supply and demand in each snapshot.
 
     Buses of heat or fuel are left out.
 
@@ -63,7 +63,7 @@ def power_balance(n: pypsa.Network) -> pd.DataFrame:
     )
     table["prosumer_stores"] = (charging - discharging).sum(axis=1)
     drawn, load = total("ProsumerAggregator", "p"), total("Load", "p")
-    # From the results rather than the input, so that aggregators not yet built count for nothing.
+    # Demand is taken from the results, so that aggregators that are not yet built are left out.
     table.insert(0, "prosumer_demand", drawn + table["rooftop_pv"] + table["battery"])
     table.insert(0, "grid_demand", load + drawn)
     table.insert(0, "demand", load + table["prosumer_demand"])
@@ -96,6 +96,6 @@ def power_balance(n: pypsa.Network) -> pd.DataFrame:
 
 
 def _series(n: pypsa.Network, component: str, attr: str, names: pd.Index) -> pd.DataFrame:
-    """One result for the given assets. Files leave out the results that are zero throughout."""
+    """Return one result for the given assets, with the zeros that PyPSA's files leave out."""
     stored = n.c[component].dynamic.get(attr, pd.DataFrame(index=n.snapshots))
     return stored.reindex(index=n.snapshots, columns=names).astype(float).fillna(0.0)

@@ -9,7 +9,7 @@ from matplotlib.colors import is_color_like
 
 from pypsa_prosumer.component.carriers import is_shedding
 
-# By a part of the carrier's name, from the bottom of the stack to its top.
+# Default colours, by a part of the carrier's name, from the bottom of the stack to its top.
 _USUAL = {
     "nuclear": "#c0569a",
     "brown coal": "#8c613c",
@@ -30,7 +30,7 @@ _SPARE = (
 
 
 def stack_colors(carriers: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a colour for each carrier, from the bottom up: the given, the usual or a spare one."""
+    """Return a colour for each carrier, in stacking order. Those in `given` take precedence."""
     kinds = {carrier: _kind(carrier) for carrier in carriers}
     colors: dict[str, Any] = {}
     spare = cycle(_SPARE)

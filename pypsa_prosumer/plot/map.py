@@ -23,7 +23,7 @@ def network_map(
 ) -> Axes:
     """Draw the network, with buses sized and coloured by a value such as their participation.
 
-    Buses stand at their coordinates. A network without any is laid out from its branches.
+    Buses are drawn at their coordinates. A network without coordinates is laid out from its branches.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def network_map(
 
 
 def geometry(n: pypsa.Network) -> tuple[pd.DataFrame, dict[str, list[list[str]]]]:
-    """Return where each bus stands, and the two ends of each branch by component."""
+    """Return the position of each bus, and the two ends of each branch by component."""
     buses = n.c.buses.static
     ends = {
         c: n.c[c].static.query("active")[["bus0", "bus1"]].to_numpy().tolist()
@@ -99,7 +99,7 @@ def _layout(buses: pd.Index, branches: list[list[str]]) -> pd.DataFrame:
 
 
 def name_buses(ax: Axes, xy: pd.DataFrame) -> None:
-    """Weak buses tend to be neighbours, so their names fan out from top to bottom."""
+    """Label buses, with lines that keep the names of close neighbours apart."""
     for rank, (bus, point) in enumerate(xy.sort_values("y", ascending=False).iterrows()):
         ax.annotate(
             literal(bus),

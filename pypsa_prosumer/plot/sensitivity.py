@@ -29,7 +29,7 @@ _ENDS = {
 def sensitivity_map(
     n: Any, result: Loadability, column: str = "q", *, top: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """Draw the MW of margin that a further injection would bring: blue helps, and red harms.
+    """Draw how an injection at each bus would change the margin: blue raises it, red lowers it.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def sensitivity_map(
         raise InputError(f"column is {column!r}. Choose 'p' or 'q'.")
     values = result.sensitivity[column].rename(str).fillna(0.0)
     if not isinstance(n, pypsa.Network):
-        n = _outline(n, values.index)
+        n = _as_network(n, values.index)
     ax = network_map(n, 0.0 * values, ax=ax)
     shown = values[values != 0].sort_values(key=abs)
     if len(shown):
@@ -73,7 +73,7 @@ def sensitivity_map(
     return ax
 
 
-def _outline(net: Any, names: pd.Index) -> pypsa.Network:
+def _as_network(net: Any, names: pd.Index) -> pypsa.Network:
     """Return the buses and branches of a pandapower net as a network to draw."""
     if len(getattr(net, "bus", ())) != len(names):
         raise InputError("Give the net that was studied, or the network that it came from.")

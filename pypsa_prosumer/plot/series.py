@@ -15,7 +15,7 @@ from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.plot.axes import (
     LINE_STYLES,
     axes_or_new,
-    finish,
+    label_time_axes,
     literal,
     power_unit,
     select,
@@ -26,7 +26,7 @@ from pypsa_prosumer.plot.balance import SUPPLY, power_balance
 from pypsa_prosumer.plot.colors import stack_colors
 
 _ROOFTOP, _BATTERY = "#fbe89b", "#8e6bbf"
-_NOTHING = 1e-7
+_NEGLIGIBLE_MW = 1e-7
 
 
 def dispatch(
@@ -54,7 +54,7 @@ def dispatch(
     table = _table(n, snapshots)
     ax = axes_or_new(ax)
     supply = {c.removeprefix(SUPPLY): table[c] for c in table if c.startswith(SUPPLY)}
-    used = [carrier for carrier, power in supply.items() if power.abs().max() > _NOTHING]
+    used = [carrier for carrier, power in supply.items() if power.abs().max() > _NEGLIGIBLE_MW]
     if colors is None:
         colors = {} if isinstance(n, pd.DataFrame) else n.c.carriers.static["color"].to_dict()
     layers = [(c, supply[c], color) for c, color in stack_colors(used, colors).items()]
@@ -69,7 +69,7 @@ def dispatch(
         step_line(
             ax, table["grid_demand"] / scale, label="demand on the grid", color="black", ls="--"
         )
-    return finish(ax, table, unit)
+    return label_time_axes(ax, table, unit)
 
 
 def prosumers(
@@ -97,10 +97,10 @@ def prosumers(
         layers.append(("PV switched off", table["rooftop_backstop"], "#d98880"))
     _stack(ax, [(name, power / scale, color) for name, power, color in layers])
     step_line(ax, table["prosumer_demand"] / scale, label="prosumers' demand", color="black")
-    if "prosumer_stores" in table and table["prosumer_stores"].abs().max() > _NOTHING:
+    if "prosumer_stores" in table and table["prosumer_stores"].abs().max() > _NEGLIGIBLE_MW:
         rest = (table["prosumer_demand"] - table["prosumer_stores"]) / scale
         step_line(ax, rest, label="without cars and tanks", color="black", ls=":")
-    return finish(ax, table, unit)
+    return label_time_axes(ax, table, unit)
 
 
 def compare(
@@ -133,7 +133,7 @@ def compare(
     scale, unit = power_unit(max(table[column].abs().max() for table in tables.values()))
     for (label, table), style in zip(tables.items(), cycle(LINE_STYLES)):
         step_line(ax, table[column] / scale, label=label, ls=style)
-    return finish(ax, table, f"{unit}h" if column == "state_of_charge" else unit)
+    return label_time_axes(ax, table, f"{unit}h" if column == "state_of_charge" else unit)
 
 
 def _table(n: pypsa.Network | pd.DataFrame, snapshots: Any) -> pd.DataFrame:
@@ -146,7 +146,7 @@ def _stack(ax: Axes, layers: list[tuple[str, pd.Series, Any]]) -> None:
     above, below = 0.0, 0.0
     for name, power, color in layers:
         x, y = steps(power)
-        if np.abs(y).max() <= _NOTHING:
+        if np.abs(y).max() <= _NEGLIGIBLE_MW:
             continue
         style: dict[str, Any] = {"step": "post", "color": color, "lw": 0}
         up, down = y.clip(min=0), y.clip(max=0)

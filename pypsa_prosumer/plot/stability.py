@@ -14,7 +14,7 @@ from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.plot.axes import (
     LINE_STYLES,
     axes_or_new,
-    finish,
+    label_time_axes,
     legend_beside,
     literal,
     power_unit,
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 _PARTICIPATION = "participation:"
-_ENDS = {
+_STOP_LABELS = {
     "nose": "nose",
     "limit_induced": "collapse at a reactive limit",
     "voltage_limit": "voltage limit",
@@ -45,7 +45,7 @@ _ENDS = {
 def pv_curves(
     result: Loadability, buses: Any = None, *, top: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """Draw voltage against added load, under the binding outage and (dashed) without it.
+    """Draw voltage against added power, with the worst outage and (dashed) without it.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def pv_curves(
         ax.plot([], [], "--", lw=0.9, color="grey", label="intact")
     ax.axvline(result.margin_mw / scale, color="black", lw=0.8, ls=":")
     case = "Intact" if result.contingency is None else f"{literal(result.contingency)} out"
-    ending = _ENDS[result.stop_reason]
+    ending = _STOP_LABELS[result.stop_reason]
     ax.set_title(f"{case}: {ending} at {result.margin_mw / scale:.4g} {unit}", fontsize="medium")
     ax.set(xlabel=f"added load, {unit}", ylabel="voltage, pu")
     legend_beside(ax, title="bus")
@@ -116,7 +116,7 @@ def qv_curve(results: QVCurve | Iterable[QVCurve], *, ax: Axes | None = None) ->
     Parameters
     ----------
     results : QVCurve or list of QVCurve
-        From `pypsa_prosumer.qv_curve`, for several buses or outages if need be.
+        From `pypsa_prosumer.qv_curve`, for one or more buses or outages.
     ax : matplotlib.axes.Axes, optional
         Where to draw. A new figure by default.
     """
@@ -171,7 +171,7 @@ def eigenvalue(tables: Tables, snapshots: Any = None, *, ax: Axes | None = None)
 def participation(
     source: Factors | Mapping[str, Factors], *, top: int = 10, ax: Axes | None = None
 ) -> Axes:
-    """Draw bars for the buses that take most part in the critical mode.
+    """Draw bars for the buses with the largest participation in the critical mode.
 
     Parameters
     ----------
@@ -236,8 +236,12 @@ def _over_time(
             color, crosses = ax.lines[-1].get_color(), True
             ax.plot(x, np.zeros(len(x)), "x", color=color, ms=5, clip_on=False)
     if crosses:
-        ax.plot([], [], "x", color="black", ms=5, label="no AC solution")
-    finish(ax, table, ylabel)
+        label = "no AC solution"
+        shares = [t["solvable_share"].min() for t in tables.values() if "solvable_share" in t]
+        if (least := pd.Series(shares, dtype=float).min()) < 1:
+            label += f"\n(at worst, {least:.1%}\nof the load has one)"
+        ax.plot([], [], "x", color="black", ms=5, label=label)
+    label_time_axes(ax, table, ylabel)
     ax.set_ylim(bottom=min(0.0, *(t[column].fillna(0).min() / scale for t in tables.values())))
     legend = ax.get_legend()
     if legend and list(tables) == [column] and not crosses:

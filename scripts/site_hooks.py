@@ -8,6 +8,7 @@ from pathlib import Path
 
 import griffe
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
@@ -68,7 +69,8 @@ def with_all_names(markdown: str, names: dict[str, griffe.Object]) -> str:
 
 def _heading(name: str, names: dict[str, griffe.Object]) -> str:
     """Return the options that title an entry as users write it: `plot.margin`, `Loadability`."""
-    item = names[f"{PACKAGE}.{name}"]
+    if (item := names.get(f"{PACKAGE}.{name}")) is None:
+        raise PluginError(f"docs/api.md lists {name}, which is not in __all__. Remove its line.")
     shown = item.name if item.is_class else name
     return f"    options: {{heading: {shown}, toc_label: {shown}}}\n"
 

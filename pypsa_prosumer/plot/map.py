@@ -23,7 +23,7 @@ def network_map(
 ) -> Axes:
     """Draw the network, with buses sized and coloured by a value such as their participation.
 
-    Buses are drawn at their coordinates. A network without coordinates is laid out from its branches.
+    Buses are drawn at their coordinates. Without any, the layout follows from the branches.
 
     Parameters
     ----------

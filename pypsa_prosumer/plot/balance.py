@@ -72,8 +72,8 @@ def power_balance(n: pypsa.Network) -> pd.DataFrame:
     supply: dict[str, pd.Series] = {}
 
     def add(component: str, attr: str, names: pd.Index, sign: float | pd.Series) -> None:
-        static = n.c[component].static.reindex(index=names, columns=["carrier"], fill_value="")
-        carriers = static["carrier"].replace("", component)
+        static = n.c[component].static.loc[names]
+        carriers = static.get("carrier", pd.Series("", names)).replace("", component)
         power = _series(n, component, attr, names) * sign
         for carrier, members in carriers.groupby(carriers, sort=False):
             column = f"{SUPPLY}{carrier}"

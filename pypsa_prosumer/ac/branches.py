@@ -244,12 +244,18 @@ def as_grid(passive: Passive) -> Grid:
     shunts = passive.shunts[passive.shunts["active"]]
     shunt = np.zeros(len(passive.buses), complex)
     np.add.at(shunt, shunts["node"].to_numpy(int), shunts["y"].to_numpy(complex))
+    ends = table[["node0", "node1"]].to_numpy(int)
+    # As in pandapower, a rating limits the current, to that which carries it at nominal voltage.
+    rating = table["rating"].where(table["rating"] > 0, np.inf).to_numpy(float) / BASE_MVA
+    kv = passive.buses["v_nom"].to_numpy(float)[ends]
+    per_end = np.where((table["table"] == "line").to_numpy()[:, None], kv / kv[:, :1], 1.0)
     return Grid(
         buses=passive.buses[["region", "v_nom"]].assign(node=np.arange(len(passive.buses))),
         elements=table[["table", "circuits"]].assign(key=table.index, name=table.index),
         element=np.arange(len(table)),
-        ends=table[["node0", "node1"]].to_numpy(int),
+        ends=ends,
         y=two_ports(1 / z, y, *table[["tap0", "tap1"]].to_numpy(float).T),
+        max_current=rating[:, None] * per_end,
         shunt=shunt,
         base_mva=BASE_MVA,
     )

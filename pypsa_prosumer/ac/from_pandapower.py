@@ -75,6 +75,7 @@ def read_net(net: pandapowerNet, *, q_limits: bool = True) -> tuple[OperatingPoi
         element=element,
         ends=branch[:, [F_BUS, T_BUS]].astype(int),
         y=_admittances(branch, net.sn_mva),
+        max_current=_max_currents(net, ppc, ppci),
         shunt=(ppci["bus"][:, GS] + 1j * ppci["bus"][:, BS]) / net.sn_mva,
         base_mva=float(net.sn_mva),
     )
@@ -191,6 +192,33 @@ def _admittances(branch: Array, base_mva: float) -> Array:
     branch[:, SHIFT] = 0.0
     y11, y00, y01, y10 = branch_vectors(branch, len(branch))
     return np.column_stack([y00, y01, y10, y11])
+
+
+def _max_currents(net: pandapowerNet, ppc: dict[str, Any], ppci: dict[str, Any]) -> Array:
+    """Return the per-unit current at each branch end at which `loading_percent` is 100."""
+    from pandapower.pypower.idx_brch import F_BUS, T_BUS
+    from pandapower.pypower.idx_bus import BASE_KV
+
+    def columns(table: str, *attrs: str) -> Array:
+        return net[table][list(attrs)].to_numpy(float)
+
+    # In MVA for each kV, which is √3 times the current in kA.
+    limits = np.full((len(ppc["branch"]), 2), np.inf)
+    for name, (first, last) in net._pd2ppc_lookups["branch"].items():
+        if name == "line":
+            rating = columns(name, "max_i_ka", "df", "parallel").prod(axis=1, keepdims=True)
+            limits[first:last] = np.sqrt(3) * rating
+        elif name == "trafo":
+            rating = columns(name, "sn_mva", "df", "parallel").prod(axis=1, keepdims=True)
+            limits[first:last] = rating / columns(name, "vn_hv_kv", "vn_lv_kv")
+        elif name == "trafo3w":  # The first winding leads to the star point, and the others away.
+            for k, side in enumerate(("hv", "mv", "lv")):
+                rows = first + k * len(net[name]) + np.arange(len(net[name]))
+                rating, kv = columns(name, f"sn_{side}_mva", f"vn_{side}_kv").T
+                limits[rows, min(k, 1)] = rating / kv
+    limits = limits[ppci["internal"]["branch_is"]]
+    kv = ppci["bus"][:, BASE_KV].real[ppci["branch"][:, [F_BUS, T_BUS]].real.astype(int)]
+    return np.where(limits > 0, limits * kv / net.sn_mva, np.inf)
 
 
 def bus_names(bus: pd.DataFrame) -> pd.Index:

@@ -1,5 +1,6 @@
 """The islands of a grid, and each one's power-flow equations at a snapshot."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from pypsa_prosumer.ac.solution import solve
 from pypsa_prosumer.ac.sparsity import analyse
 
 _NO_UNITS, _NO_CORNERS = np.empty((0, a.UNIT_COLUMNS)), np.empty((0, 2))
+_NO_RATINGS = np.empty((0, a.RATING_COLUMNS))
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,25 @@ class Island:
         shift = shift[self.branches]
         unchanged = np.array_equal(shift, self._admittance.shift)
         return self._admittance if unchanged else self._build_admittance(shift)
+
+    def ratings(self, admittance: Admittance) -> Array:
+        """Return the table `System.ratings`."""
+        limit = self.grid.max_current[self.branches]
+        branch, side = np.nonzero(np.isfinite(limit))
+        table = np.empty((len(branch), a.RATING_COLUMNS))
+        table[:, a.NEAR], table[:, a.FAR] = self.ends[branch, side], self.ends[branch, 1 - side]
+        table[:, a.ELEMENT] = self.grid.element[self.branches[branch]]
+        for column, corner in ((a.Y_NEAR, 3 * side), (a.Y_FAR, 1 + side)):
+            y = admittance.branches[branch, corner] / limit[branch, side]
+            table[:, column], table[:, column + 1] = y.real, y.imag
+        return table
+
+    def bus_name(self, place: int) -> Hashable:
+        """Return the name of a node's first bus, or of a neighbour's if it has no bus."""
+        if not self.has_bus[place]:  # A star point, or the open end of a line.
+            neighbours = self.ends[(self.ends == place).any(axis=1)].ravel()
+            place = neighbours[self.has_bus[neighbours].argmax()]
+        return self.bus_names[self.bus[place]]
 
     def _build_admittance(self, shift: Array) -> Admittance:
         branches = self.grid.y[self.branches] * np.exp(1j * np.outer(shift, [0, 1, -1, 0]))
@@ -134,7 +155,9 @@ class PowerFlow:
         q_limits: bool,
         distributed_slack: bool,
         v_min: float | None = None,
+        v_max: float | None = None,
         p_limits: bool = False,
+        s_limits: bool = False,
         volt_var: Array | None = None,
     ) -> None:
         self.island, self.points, self.t = island, points, t
@@ -151,8 +174,9 @@ class PowerFlow:
         # What each injection adds to the columns of its bus, in MW and Mvar.
         self.parts: dict[int, Array] = {}
         self._set_parts(bus, a.P, points.p[t], points.q[t])
-        if v_min is not None:
-            bus[island.has_bus, a.V_FLOOR] = v_min
+        for column, limit in ((a.V_FLOOR, v_min), (a.V_CEILING, v_max)):
+            if limit is not None:
+                bus[island.has_bus, column] = limit
         bus[:, a.Q_MIN], bus[:, a.Q_MAX] = island.total(self.q_min), island.total(self.q_max)
         bus[:, a.V_SET] = points.v_set[t, island.nodes]
 
@@ -177,13 +201,14 @@ class PowerFlow:
             v, q = self.volt_var.T
             corners = np.column_stack([v, np.diff(np.diff(q) / np.diff(v), prepend=0, append=0)])
         indices, entries = island.sparsity.indices, len(self.admittance.y)
-        states = np.zeros((6, n + 1, 4))
+        states = np.zeros((7, n + 1, 4))
         self.state = states[0]
         self.system = a.System(
             **indices,
             y=self.admittance.y.copy(),
             bus=bus,
             units=_NO_UNITS,
+            ratings=island.ratings(self.admittance) if s_limits else _NO_RATINGS,
             volt_var=corners,
             shared=int(pinned[0]) if shared else -1,
             q_scale=self.admittance.scale,
@@ -198,8 +223,10 @@ class PowerFlow:
             anchor=states[3],
             peak=states[4],
             peak_tangent=states[5],
+            step=states[6],
             notes=np.zeros(a.UNCHECKED + 1),
         )
+        self.system.notes[a.ELEMENT_OUT] = -1
 
     def _set_parts(self, bus: Array, column: int, p: Array, q: Array) -> None:
         """Write P and Q, or DP and DQ, and the parts of them that depend on voltage."""

@@ -28,6 +28,7 @@ class Grid:
     element: Array  # of each branch, or -1
     ends: Array  # branches by 2 nodes
     y: Array  # branches by (y00, y01, y10, y11), without the phase shift
+    max_current: Array  # branches by 2 ends: the rating of all circuits, or infinity
     shunt: Array  # by node
     base_mva: float
 

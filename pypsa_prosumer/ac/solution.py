@@ -117,6 +117,7 @@ def toggle(s: System, outages: a.Outages, k: int) -> None:
         span = slice(outages.start[k], outages.start[k + 1])
         position = outages.position[span]
         s.y[position], outages.y[span] = outages.y[span], s.y[position]
+        s.notes[a.ELEMENT_OUT], outages.element[k] = outages.element[k], s.notes[a.ELEMENT_OUT]
         return
     s.bus[i], outages.row[k] = outages.row[k].copy(), s.bus[i].copy()
     if (g := outages.unit[k]) >= 0:

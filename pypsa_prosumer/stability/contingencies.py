@@ -54,6 +54,7 @@ class Contingencies:
                 )
             rows = rows[~rows.isin(low)]
         chosen = table.loc[rows]
+        self.element_names = table["label"].reindex(range(len(elements))).tolist()
         self.names = pd.Index(chosen["label"], name="outage")
         source = chosen.index.to_numpy()
         self.islands = [IslandOutages(island, source, len(elements)) for island in islands]
@@ -125,6 +126,10 @@ class IslandOutages:
         outage[np.isin(outage, self.splitting)] = -1
         self.branch_outages = np.unique(outage[outage >= 0])
 
+        # A branch that keeps some of its circuits keeps its rating for each of them.
+        element = source[self.branch_outages]
+        self._element = np.where(grid.elements["circuits"].to_numpy()[element] > 1, -1, element)
+
         # A node without a bus keeps its row. It then follows its neighbours and affects nothing.
         branch, corner = np.nonzero((outage >= 0)[:, None] & is_bus[island.ends[:, [0, 0, 1, 1]]])
         entries = len(island.sparsity.row)
@@ -157,6 +162,8 @@ class IslandOutages:
             last = self._last = (flow.admittance, *self._branch_changes(flow.admittance))
         _, y, twin = last
         branches, generators = len(self.branch_outages), len(self.generators)
+        if len(flow.system.ratings):  # Of two equal lines, each overloads the other.
+            twin = np.arange(branches)
         rows = np.zeros((branches + generators, flow.system.bus.shape[1]))
         unit, unit_rows = np.full(len(rows), -1), np.zeros((len(rows), a.UNIT_COLUMNS))
         if generators:
@@ -170,6 +177,7 @@ class IslandOutages:
             position=self.position,
             owner=self._rows,
             y=y.copy(),
+            element=np.concatenate([self._element, np.full(generators, -1)]),
             bus=np.concatenate([np.full(branches, -1), self._place]),
             row=rows,
             unit=unit,

@@ -31,6 +31,11 @@ class Curve:
     end: Array
     tangent: Array
 
+    @property
+    def place(self) -> tuple[int, int, float]:
+        """The event, the centre and the extent."""
+        return self.event, self.centre, self.extent
+
 
 def follow(flow: PowerFlow, x: Array, options: Options) -> Curve:
     """Follow the curve from the solution `x`."""
@@ -41,7 +46,7 @@ def follow(flow: PowerFlow, x: Array, options: Options) -> Curve:
     path, ending = path[:count], _ending(s)
     if options.method == "stepping" and reason != a.UNBOUNDED:
         # A power flow knows no criterion, so the steps end at the last that is short of it.
-        criterion = reason in (a.VOLTAGE_LIMIT, a.CAPACITY_LIMIT)
+        criterion = reason in (a.VOLTAGE_LIMIT, a.CAPACITY_LIMIT, a.THERMAL_LIMIT)
         path, diverged = _step(s, x.copy(), options.step, limit if criterion else math.inf)
         limit = float(path[-1, -1, a.LAMBDA])
         reason = a.DIVERGED if diverged else reason if criterion else a.STALLED

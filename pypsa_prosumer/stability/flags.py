@@ -1,5 +1,6 @@
 """Doubts about a base state: voltages that cannot be real, and why there is no solution."""
 
+import math
 import warnings
 from collections.abc import Hashable
 from dataclasses import replace
@@ -10,6 +11,8 @@ from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE
 from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.errors import SolveError
+from pypsa_prosumer.stability.contingencies import Contingencies, IslandOutages
+from pypsa_prosumer.stability.load_reduction import solvable_share
 from pypsa_prosumer.stability.options import Options
 
 # Per unit. Protection would long since have acted outside this range.
@@ -44,12 +47,29 @@ def warn_implausible(
         )
 
 
-def note_no_inverters(points: OperatingPoints, options: Options) -> None:
-    """Warn if a volt-var response is asked for that nothing can give."""
+def warn_of_negative_load(subject: str, stacklevel: int = 3) -> None:
+    """Warn that a margin is negative only because the load that grows is."""
+    warnings.warn(
+        f"{subject} negative, so the margin in MW is negative too and says nothing about "
+        "stability. If loads are net of rooftop PV, model that PV apart from the demand, as "
+        "split_loads(demand_is_net=True) does, and keep grow='demand'.",
+        stacklevel=stacklevel,
+    )
+
+
+def warn_of_unused_options(points: OperatingPoints, options: Options) -> None:
+    """Warn if ratings or a volt-var response are asked for that the network does not have."""
+    if options.s_limits and np.isinf(points.grid.max_current).all():
+        warnings.warn(
+            "s_limits has no effect, because no branch has a rating. Give lines an s_nom, or a "
+            "pandapower net's lines a max_i_ka.",
+            stacklevel=4,
+        )
     if options.curve is not None and (points.inverter is None or not points.inverter.any()):
         warnings.warn(
-            "volt_var has no effect, for there are no prosumers' inverters. Add aggregators with "
-            "PV or batteries, or give a pandapower net's loads or sgens a column inverter_mva.",
+            "volt_var has no effect, because there are no prosumers' inverters. Add aggregators "
+            "with PV or batteries, or give a pandapower net's loads or sgens a column "
+            "inverter_mva.",
             stacklevel=4,
         )
 
@@ -61,13 +81,25 @@ def solves_without_limits(flows: list[PowerFlow], options: Options) -> bool:
 
 
 def no_solution(flows: list[PowerFlow], options: Options) -> SolveError:
-    """Return the error for a net that has no solution."""
-    if solves_without_limits(flows, options):
+    """Return the error for a net that has no solution, with where and at what load it fails."""
+    failed = [flow for flow in flows if not flow.solve()] or flows
+    intact = Contingencies(flows[0].points, [flow.island for flow in failed], None).islands
+    share, bus = worst_solvable_share(failed, intact, options)
+    place = f"It fails at bus {bus!r}" + f", at {share:.1%} of its load" * math.isfinite(share)
+    if solves_without_limits(failed, options):
         return SolveError(
             "The net has no stable AC solution within its reactive limits, and solves only "
-            f"without them. {ONLY_WITHOUT_LIMITS}"
+            f"without them. {place}. {ONLY_WITHOUT_LIMITS}"
         )
     return SolveError(
         "The net has no stable AC solution as it stands, so it is beyond its limit already. "
-        "Lower its load, or add reactive power."
+        f"{place}. Lower its load, or add reactive power."
     )
+
+
+def worst_solvable_share(
+    failed: list[PowerFlow], parts: list[IslandOutages], options: Options
+) -> tuple[float, Hashable]:
+    """Return `solvable_share` of the island that fails at the lowest load, or at any load."""
+    found = [solvable_share(flow, part, options) for flow, part in zip(failed, parts, strict=True)]
+    return min(found, key=lambda pair: np.nan_to_num(pair[0]))

@@ -15,7 +15,11 @@ from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.ac.growth import Pattern
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
-from pypsa_prosumer.stability.flags import ONLY_WITHOUT_LIMITS, warn_implausible
+from pypsa_prosumer.stability.flags import (
+    ONLY_WITHOUT_LIMITS,
+    warn_implausible,
+    warn_of_negative_load,
+)
 from pypsa_prosumer.stability.options import Options, VoltVar
 from pypsa_prosumer.stability.pool import Pool
 from pypsa_prosumer.stability.rows import DOUBTS, NEEDS_LIMITS_OFF, Assessor
@@ -49,6 +53,8 @@ def assess_stability(
     min_kv: float | None = None,
     exclude: Iterable[Any] = (),
     grow: str = "demand",
+    v_max: float | None = None,
+    s_limits: bool = False,
 ) -> pd.DataFrame:
     """Find the loading margin and the critical mode in each snapshot of a solved network.
 
@@ -79,22 +85,29 @@ def assess_stability(
         in this process.
     progress : bool, default True
         Show a progress bar.
-    v_min, p_limits, volt_var, min_kv, exclude, grow
-        As in `loadability`. A unit's capacity is ``p_nom * status * p_max_pu``, and the inverters
-        are those of the prosumer aggregators.
+    v_min, v_max, p_limits, s_limits, volt_var, min_kv, exclude, grow
+        As in `loadability`. A unit's capacity is ``p_nom * status * p_max_pu``, a branch's rating
+        is its ``s_nom``, and the inverters are those of the prosumer aggregators.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each snapshot. ``converged`` is False where there is no stable AC solution, and
-        the figures are then NaN. The margin columns are ``margin_mw``, ``lambda_max``,
+        A row for each snapshot. The margin columns are ``margin_mw``, ``lambda_max``,
         ``contingency`` (empty if the intact network binds), ``stop_reason``,
-        ``intact_margin_mw``, ``collapse_bus`` and ``collapse_share``. The intact state at λ = 0
-        gives ``min_eigenvalue`` (per unit on 100 MVA), ``weakest_bus``, ``v_min_pu``,
-        ``v_max_pu``, ``load_mw``, ``losses_mw``, ``buses_at_limit`` and ``implausible``. With
-        several islands, each has margin columns of its own, such as ``island_margin_mw:<bus>``,
-        by the name of its first bus. ``attrs["islanding"]`` lists the outages that would split an
-        island, which are not ranked.
+        ``intact_margin_mw``, ``collapse_bus``, ``collapse_share`` and, with `s_limits`,
+        ``limiting_branch``. With several islands, each has margin columns of its own, such as
+        ``island_margin_mw:<bus>``, by the name of its first bus.
+
+        The intact state at λ = 0 gives ``min_eigenvalue`` (per unit on 100 MVA), ``weakest_bus``,
+        ``v_min_pu``, ``v_max_pu``, ``load_mw``, ``losses_mw``, ``buses_at_limit`` and
+        ``implausible``. ``load_mw`` is the demand before PV and batteries, unless `grow` is "net".
+
+        ``converged`` is False where there is no stable AC solution, and the figures are then NaN.
+        ``solvable_share``, which is otherwise 1, is then the largest share of the load that has
+        a solution, and ``collapse_bus`` is where it fails.
+
+        ``attrs["islanding"]`` lists the outages that would split an island, which are not ranked,
+        and ``attrs["grow"]`` records the rule of growth.
 
     Examples
     --------
@@ -123,6 +136,8 @@ def assess_stability(
         step=step,
         n_critical=n_critical,
         grow=grow,
+        v_max=v_max,
+        s_limits=s_limits,
     )
     patterns = {"": pattern} | {f":{k}": p for k, p in _labelled(more_patterns).items()}
     periods, found = periods_of(n, rows), {}
@@ -151,6 +166,8 @@ def assess_stability(
     table = pd.DataFrame([found[row] for row in rows], n.snapshots[rows])
     if table["converged"].any() and table["stop_reason"][table["converged"]].eq("no_growth").all():
         raise InputError(nothing_grows)
+    if grow == "demand" and (count := (table["intact_margin_mw"] < 0).sum()):
+        warn_of_negative_load(f"In {count} of {len(table)} snapshots the load that grows is")
     table.attrs |= {"islanding": list(islanding), "grow": grow}
     return table
 

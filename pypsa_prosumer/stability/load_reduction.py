@@ -1,12 +1,15 @@
 """Where a case fails that has no margin left, found by tracing its curve up from a lower load."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from pypsa_prosumer.ac.growth import Growth
+from pypsa_prosumer.ac.island import PowerFlow
+from pypsa_prosumer.ac.kernel.arrays import CENTRE
 from pypsa_prosumer.ac.points import OperatingPoints
 from pypsa_prosumer.stability.contingencies import IslandOutages
 from pypsa_prosumer.stability.curves import Curve
@@ -88,3 +91,21 @@ class LoadReduction:
         if not flow.solve():
             return None
         return Start(IslandMargin(flow, self._part, growth, rates, self._options), lam, attempt)
+
+
+def solvable_share(
+    failed: PowerFlow, part: IslandOutages, options: Options
+) -> tuple[float, Hashable]:
+    """Return the largest share of an island's load that has a solution, and the bus that fails.
+
+    The share is NaN if no lower load has a solution either. The bus is then the one at which the
+    search for the `failed` power flow's solution broke down.
+    """
+    unlimited = replace(
+        options, v_min=None, v_max=None, p_limits=False, s_limits=False, method="continuation"
+    )
+    growth = Growth(failed.points, None, options.grow)
+    end = LoadReduction(failed.points, failed.t, part, growth, unlimited).end(None, first_attempt=1)
+    if end is None:
+        return math.nan, failed.island.bus_name(int(failed.system.notes[CENTRE]))
+    return 1.0 + end.lam, failed.island.bus_name(end.curve.centre)

@@ -16,7 +16,12 @@ from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.curves import Curve
-from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible
+from pypsa_prosumer.stability.flags import (
+    implausible,
+    no_solution,
+    warn_implausible,
+    warn_of_negative_load,
+)
 from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
 from pypsa_prosumer.stability.margins import Limit, Margin
 from pypsa_prosumer.stability.nets import Net
@@ -39,17 +44,17 @@ class Loadability:
     lambda_max : float
         The least λ at which stability is lost, over the intact net and its outages.
     margin_mw : float
-        The load added at `lambda_max`.
+        The load added at `lambda_max`, or the added PV output if the pattern grows PV.
     contingency : str or None
         The outage that binds, or None if the intact net does.
     stop_reason : str
         Why the binding curve ends: ``"nose"``, ``"limit_induced"``, ``"voltage_limit"``,
-        ``"capacity_limit"``, ``"outage_unsolvable"``, ``"diverged"`` (stepping) or ``"stalled"``
-        (the margin is then a lower bound).
+        ``"thermal_limit"``, ``"capacity_limit"``, ``"outage_unsolvable"``, ``"diverged"``
+        (stepping) or ``"stalled"`` (the margin is then a lower bound).
     intact_margin_mw : float
         The margin without any outage.
     load_mw : float
-        The load that grows, at λ = 0.
+        The demand or PV output that grows, at λ = 0.
     curve, intact_curve : pandas.DataFrame
         Voltages per unit, λ by bus, with and without the binding outage, on its island.
     ranking : pandas.DataFrame
@@ -71,6 +76,11 @@ class Loadability:
         Each island's own margin, by the name of its first bus, with the load that grows on it.
     implausible : list
         The buses whose voltage at λ = 0 is below 0.5 or above 1.3 pu. A warning names the worst.
+    limiting_branch : str
+        At a ``"thermal_limit"``, the branch that reaches its rating. With `s_limits`, `ranking`
+        and `islands` have this column too.
+    grows : {"load", "pv"}
+        What the pattern grows, and so what `margin_mw` and `load_mw` measure.
     """
 
     lambda_max: float
@@ -88,6 +98,8 @@ class Loadability:
     collapse_share: float = math.nan
     islands: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     implausible: list[Hashable] = field(default_factory=list, repr=False)
+    limiting_branch: str = ""
+    grows: str = field(default="load", repr=False)
 
 
 def loadability(
@@ -106,6 +118,8 @@ def loadability(
     min_kv: float | None = None,
     exclude: Iterable[Any] = (),
     grow: str = "demand",
+    v_max: float | None = None,
+    s_limits: bool = False,
 ) -> Loadability:
     """Find how far load can grow before the voltage collapses. The net is not changed.
 
@@ -122,11 +136,14 @@ def loadability(
     n_critical : int, default 20
         How many of the worst outages to keep in ``ranking``. The margin does not depend on it.
     pattern : str or dict, optional
-        By default, and for ``"NEM"``, all loads (P, Q), gens and sgens (P) grow by 1 + λ. With
+        By default, and for ``"NEM"``, all demand (P and Q) grows by 1 + λ, and all gens and sgens
+        grow in proportion to meet it. With
         ``{"load": places, "generation": places}`` that load grows, and that generation meets it
         in proportion to its output; without ``"generation"`` the slack does. Places are regions
         (``net.bus.zone``) or bus names: one, a list, or a mapping to factors on λ. ``"SA/VIC"``
-        is short for generation in SA and load in VIC, and so for any two regions.
+        is short for generation in SA and load in VIC, and so for any two regions. With
+        ``{"pv": places}``, or ``"pv"`` for all places, the output of rooftop PV grows by 1 + λ
+        and the slack takes it. The margin is then the hosting capacity.
     distributed_slack : bool, default False
         Share the losses by ``slack_weight``, and enforce the slack's own reactive limits.
         Otherwise the slack takes them all and has no limits.
@@ -137,6 +154,10 @@ def loadability(
         For ``method="stepping"``.
     v_min : float, optional
         Stop where a bus first falls to this voltage, per unit.
+    v_max : float, optional
+        Stop where a bus first rises to this voltage, per unit.
+    s_limits : bool, default False
+        Stop where a line or transformer first reaches a ``loading_percent`` of 100.
     p_limits : bool, default False
         Hold each unit to its ``max_p_mw``, its share of the losses included. The others take over,
         and the curve stops when none is left.
@@ -177,6 +198,8 @@ def loadability(
         step=step,
         n_critical=n_critical,
         grow=grow,
+        v_max=v_max,
+        s_limits=s_limits,
         longest=PLOTTING_STEP,
     )
     read = Net(net, options)
@@ -191,6 +214,8 @@ def loadability(
     warn_implausible(doubts)
 
     limit, added = margin.limit, margin.added_mw
+    if grow == "demand" and added < 0:
+        warn_of_negative_load("The load that grows is")
     island, curve = limit.island, limit.island.curve(limit.k)
     end: CurveEnd | None = CurveEnd(Start(island, 0.0, 0), limit.k, curve)
     if not curve.end[-1, a.LAMBDA] > 0:
@@ -199,28 +224,35 @@ def loadability(
     def name(limit: Limit) -> str | None:
         return None if limit.outage is None else outages.names[limit.outage]
 
+    def row(limit: Limit, added_mw: float) -> dict[str, Any]:
+        branch = {"limiting_branch": limit.branch(outages.element_names)} if s_limits else {}
+        return _row(limit, added_mw) | branch
+
     ranking = [
-        _row(each, added) | {"island": each.island.flow.island.name} for each in margin.ranked
+        row(each, added) | {"island": each.island.flow.island.name} for each in margin.ranked
     ]
     islands = [
-        _row(worst, own := worst.island.rates.added_mw)
+        row(worst, own := worst.island.rates.added_mw)
         | {"contingency": name(worst) or "", "intact_margin_mw": intact.mw(own), "load_mw": own}
         for intact, worst in margin.islands
     ]
     return Loadability(
-        **_row(limit, added),
+        **row(limit, added),
         contingency=name(limit),
         intact_margin_mw=margin.intact.mw(added),
         load_mw=added,
         curve=_voltages(island.flow, curve),
         intact_curve=_voltages(island.flow, island.intact),
         ranking=pd.DataFrame(
-            ranking, outages.names[[each.outage for each in margin.ranked]], _RANKING
+            ranking,
+            outages.names[[each.outage for each in margin.ranked]],
+            _RANKING + ["limiting_branch"] * bool(s_limits),
         ).astype(dict.fromkeys(("lambda_max", "margin_mw", "collapse_share"), float)),
         islanding=outages.islanding,
         sensitivity=(_sensitivity(read, end) * added).round(12) + 0.0,
         islands=pd.DataFrame(islands, pd.Index([i.name for i in read.islands], name="island")),
         implausible=list(doubts),
+        grows="load" if growth.pv is None else "pv",
     )
 
 

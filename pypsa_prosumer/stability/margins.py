@@ -29,6 +29,7 @@ class Limit:
     outage: int | None
     lam: float
     reason: int
+    event: int
     centre: int
     extent: float
 
@@ -44,13 +45,14 @@ class Limit:
     @property
     def bus(self) -> Hashable:
         """The bus whose voltage gives way most, or an empty name."""
-        island, place = self.island.flow.island, self.centre
-        if not self.located:
+        return self.island.flow.island.bus_name(self.centre) if self.located else ""
+
+    def branch(self, element_names: list[str]) -> str:
+        """Return the name of the branch that reaches its rating, or an empty name."""
+        if self.reason != a.THERMAL_LIMIT:
             return ""
-        if not island.has_bus[place]:  # A star point, or the open end of a line.
-            neighbours = island.ends[(island.ends == place).any(axis=1)].ravel()
-            place = neighbours[island.has_bus[neighbours].argmax()]
-        return island.bus_names[island.bus[place]]
+        s = self.island.flow.system
+        return element_names[int(s.ratings[self.event - 2 * len(s.bus), a.ELEMENT])]
 
     @property
     def share(self) -> float:
@@ -124,7 +126,7 @@ class IslandMargin:
         With `distinct`, identical outages count as one of those wanted.
         """
         curve, numbers = self.intact, self.part.numbers
-        found = [Limit(self, None, None, curve.limit, curve.reason, curve.centre, curve.extent)]
+        found = [Limit(self, None, None, curve.limit, curve.reason, *curve.place)]
         if not len(numbers) or not self.solved:
             return found
         outages, twin = self._built
@@ -134,13 +136,14 @@ class IslandMargin:
             results = no_results(len(twin))
             for k in np.flatnonzero(counts).tolist():
                 curve = self.curve(k)
-                results[k] = curve.limit, curve.reason, curve.centre, curve.extent
+                results[k] = curve.limit, curve.reason, *curve.place
         else:
             results = find_worst(self.flow, outages, counts, curve, known, wanted, enough)
         limit = np.where(twin >= 0, results[twin, LIMIT], np.inf)
         for k in np.lexsort((numbers, limit))[: np.isfinite(limit).sum()].tolist():
-            lam, reason, centre, extent = results[twin[k]].tolist()
-            found.append(Limit(self, k, int(numbers[k]), lam, int(reason), int(centre), extent))
+            lam, reason, event, centre, extent = results[twin[k]].tolist()
+            place = int(event), int(centre), extent
+            found.append(Limit(self, k, int(numbers[k]), lam, int(reason), *place))
         return found
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,11 +12,11 @@ from pypsa_prosumer.ac.island import PowerFlow, by_bus
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.ac.solution import solve_plainly
-from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible
 from pypsa_prosumer.stability.modes import find_modes
 from pypsa_prosumer.stability.nets import Net
 from pypsa_prosumer.stability.options import Options, VoltVar
+from pypsa_prosumer.validators import require_integer
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -93,8 +92,7 @@ def modal_analysis(
     SolveError
         If no solution is found, stable or not.
     """
-    if not isinstance(n_modes, Integral) or n_modes < 1:
-        raise InputError(f"n_modes is {n_modes!r}. Give a whole number above 0.")
+    require_integer(n_modes, "n_modes", least=1)
     read = Net(net, Options(q_limits, distributed_slack, volt_var=volt_var))
     points, flows = read.points, read.flows
     normal = [_solve_for_modes(flow, read) for flow in flows]

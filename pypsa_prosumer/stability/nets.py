@@ -9,7 +9,7 @@ import pandas as pd
 
 from pypsa_prosumer.ac.from_pandapower import bus_names, read_net
 from pypsa_prosumer.ac.island import find_islands
-from pypsa_prosumer.stability.flags import note_no_inverters
+from pypsa_prosumer.stability.flags import warn_of_unused_options
 from pypsa_prosumer.stability.options import Options
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Net:
         self.points, self.stored = read_net(net, q_limits=options.q_limits)
         if net.user_pf_options.get("distributed_slack"):  # as `runpp` does
             options = replace(options, distributed_slack=True)
-        note_no_inverters(self.points, options)
+        warn_of_unused_options(self.points, options)
         self.options = options
         self.all_buses: pd.Index = bus_names(net.bus)  # also those that nothing supplies
         self.islands = find_islands(self.points)

@@ -1,10 +1,8 @@
 """The options that the stability studies share, checked once."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,11 +12,18 @@ from pypsa_prosumer.ac.kernel.continuation import LONGEST_STEP
 from pypsa_prosumer.ac.points import Array, OperatingPoints
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice, Contingencies
+from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, Range, require_integer, require_number
 
 VoltVar = bool | Iterable[Iterable[float]] | None
 
 # The "Australia A" setting of AS/NZS 4777.2:2020, on a nominal 230 V.
 AUSTRALIA_A = ((207 / 230, 0.44), (220 / 230, 0.0), (240 / 230, 0.0), (258 / 230, -0.6))
+
+_OPTIONAL_NUMBERS = {
+    "v_min": Range.parse("(0, 1.5)"),  # per unit
+    "v_max": Range.parse("(0.5, 2]"),
+    "min_kv": NON_NEGATIVE,
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Options:
     step: float = 0.01
     n_critical: int = 20
     grow: str = "demand"
+    v_max: float | None = None
+    s_limits: bool = False
     longest: float = LONGEST_STEP
 
     def __post_init__(self) -> None:
@@ -47,16 +54,16 @@ class Options:
                 f"grow is {self.grow!r}. Choose 'demand', to keep PV and batteries behind the "
                 "meter as they are, or 'net', to scale them with the demand."
             )
-        if not _between(self.step, 0, math.inf):
-            raise InputError(f"step is {self.step!r}. Give an increase of λ above 0, such as 0.01.")
-        if not isinstance(self.n_critical, Integral) or self.n_critical < 1:
-            raise InputError(f"n_critical is {self.n_critical!r}. Give a whole number above 0.")
-        if self.v_min is not None and not _between(self.v_min, 0, 1.5):
-            raise InputError(f"v_min is {self.v_min!r}. Give a voltage per unit, such as 0.9.")
-        if self.min_kv is not None and not _between(self.min_kv, -1e-9, math.inf):
-            raise InputError(f"min_kv is {self.min_kv!r}. Give a voltage in kV, such as 220.")
-        if not isinstance(self.p_limits, bool | np.bool_):
-            raise InputError(f"p_limits is {self.p_limits!r}. Give True or False.")
+        require_number(self.step, "step", POSITIVE)
+        require_integer(self.n_critical, "n_critical", least=1)
+        for name, allowed in _OPTIONAL_NUMBERS.items():
+            if (value := getattr(self, name)) is not None:
+                require_number(value, name, allowed)
+        if self.v_min is not None and self.v_max is not None and self.v_max <= self.v_min:
+            raise InputError(f"v_max is {self.v_max!r}, but must be above v_min, {self.v_min!r}.")
+        for name in ("p_limits", "s_limits"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {value!r}. Give True or False.")
         # Iterators would be used up by the first grid, and cannot be sent to another process.
         exclude = () if self.exclude is None else self.exclude
         object.__setattr__(self, "exclude", list(exclude) if _several(exclude) else [exclude])
@@ -91,7 +98,9 @@ class Options:
             q_limits=self.q_limits,
             distributed_slack=self.distributed_slack,
             v_min=self.v_min,
+            v_max=self.v_max,
             p_limits=self.p_limits,
+            s_limits=self.s_limits,
             volt_var=self.curve,
         )
 
@@ -100,10 +109,6 @@ class Options:
         return Contingencies(
             points, islands, self.contingencies, self.min_kv, self.exclude, self.grow
         )
-
-
-def _between(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
 
 
 def _several(value: Any) -> bool:

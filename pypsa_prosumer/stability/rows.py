@@ -9,7 +9,12 @@ from pypsa_prosumer.ac.growth import Growth, Pattern
 from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE, STOP_REASONS
 from pypsa_prosumer.ac.points import OperatingPoints
-from pypsa_prosumer.stability.flags import implausible, note_no_inverters, solves_without_limits
+from pypsa_prosumer.stability.flags import (
+    implausible,
+    solves_without_limits,
+    warn_of_unused_options,
+    worst_solvable_share,
+)
 from pypsa_prosumer.stability.margins import Limit, Margin
 from pypsa_prosumer.stability.modes import find_modes
 from pypsa_prosumer.stability.options import Options
@@ -30,6 +35,7 @@ _NO_STATE = {
     "weakest_bus": "",
     **dict.fromkeys(("v_min_pu", "v_max_pu", "load_mw", "losses_mw", "buses_at_limit"), math.nan),
     "implausible": False,
+    "solvable_share": 1.0,
 }
 
 
@@ -44,7 +50,7 @@ class Assessor:
         participation: bool,
         ranking: bool,
     ) -> None:
-        note_no_inverters(points, options)
+        warn_of_unused_options(points, options)
         self.options, self.ranking = options, ranking
         self.islands = find_islands(points)
         self.growth = {
@@ -55,16 +61,17 @@ class Assessor:
         self.connected = np.concatenate([island.injections for island in self.islands])
         self.bus_columns = [f"participation:{bus}" for bus in self.buses if participation]
         self.outage_columns = [f"outage:{name}" for name in self.outages.names if ranking]
+        self.no_margin = _NO_MARGIN | ({"limiting_branch": ""} if options.s_limits else {})
         self.island_columns = [
-            [f"island_{key}:{island.name}" for key in _NO_MARGIN]
+            [f"island_{key}:{island.name}" for key in self.no_margin]
             for island in self.islands
             if len(self.islands) > 1
         ]
-        self.blank: dict[str, Any] = {"converged": False} | _NO_MARGIN | _NO_STATE
+        self.blank: dict[str, Any] = {"converged": False} | self.no_margin | _NO_STATE
         for suffix in self.growth:
-            self.blank |= {key + suffix: value for key, value in _NO_MARGIN.items()}
+            self.blank |= {key + suffix: value for key, value in self.no_margin.items()}
         for columns in self.island_columns:
-            self.blank |= zip(columns, _NO_MARGIN.values(), strict=True)
+            self.blank |= zip(columns, self.no_margin.values(), strict=True)
         self.blank |= dict.fromkeys(self.bus_columns + self.outage_columns, math.nan)
 
     def row(self, points: OperatingPoints, t: int) -> dict[str, Any]:
@@ -75,6 +82,10 @@ class Assessor:
         if not all(solved):
             failed = [flow for flow, good in zip(flows, solved, strict=True) if not good]
             row[NEEDS_LIMITS_OFF] = solves_without_limits(failed, o)
+            parts = [
+                part for part, good in zip(self.outages.islands, solved, strict=True) if not good
+            ]
+            row["solvable_share"], row["collapse_bus"] = worst_solvable_share(failed, parts, o)
             for k in np.flatnonzero(solved):  # The other islands have their margins all the same.
                 margin = Margin([flows[k]], self.growth[""], [self.outages.islands[k]], o, 1, {})
                 row |= self._island(self.island_columns[k], *margin.islands[0])
@@ -86,7 +97,7 @@ class Assessor:
             ranked = self.ranking and not suffix
             wanted = o.n_critical if ranked else 1
             margin = Margin(flows, growth, self.outages.islands, o, wanted, known)
-            columns = [key + suffix for key in _NO_MARGIN]
+            columns = [key + suffix for key in self.no_margin]
             row |= self._margin(columns, margin.intact, margin.limit, margin.added_mw)
             for columns, limits in zip(self.island_columns, margin.islands, strict=False):
                 row |= {} if suffix else self._island(columns, *limits)
@@ -101,7 +112,7 @@ class Assessor:
     def _margin(
         self, columns: list[str], intact: Limit, limit: Limit, added: float
     ) -> dict[str, Any]:
-        values = _NO_MARGIN | {"stop_reason": "no_growth"}
+        values = self.no_margin | {"stop_reason": "no_growth"}
         if math.isfinite(intact.lam):
             values = {
                 "margin_mw": limit.mw(added),
@@ -112,6 +123,8 @@ class Assessor:
                 "collapse_bus": limit.bus,
                 "collapse_share": limit.share,
             }
+            if self.options.s_limits:
+                values["limiting_branch"] = limit.branch(self.outages.element_names)
         return dict(zip(columns, values.values(), strict=True))
 
     def _state(self, flows: list[PowerFlow]) -> dict[str, Any]:

@@ -21,19 +21,20 @@ from pypsa_prosumer.ac.solution import CLOSE, EXACT, fit_modes, no_path, restart
 from pypsa_prosumer.stability.curves import Curve
 
 # Columns of the results.
-LIMIT, REASON, CENTRE, EXTENT = range(4)
+LIMIT, REASON, EVENT, CENTRE, EXTENT = range(5)
 # See `_Search.allowance`.
 _MOST_AHEAD, _SAFETY, _ROUGHEST = 0.02, 5.0, 0.05
 # Outages are first held against these shares of the intact limit, so that few are traced in vain.
 _LEVELS, _MANY = (0.85, 0.97), 10
 _RESWEEP = 0.8  # The steps are taken again once the bound has fallen to this share.
 _SMALL = 300  # nodes, up to which a second call costs more than a further Newton step
+_TIE = 1e-6  # Limits this close are both found, so that the order of the search plays no part.
 _HEAD_START = 0.8  # the share of the bound at which a continuation tries to begin
 
 
 def no_results(count: int) -> Array:
     """Return results in which no outage has a limit."""
-    results = np.zeros((count, 4))
+    results = np.zeros((count, 5))
     results[:, LIMIT] = np.inf
     return results
 
@@ -55,7 +56,9 @@ def find_worst(
     """
     search = _Search(flow, outages, counts, intact.path, solvable, wanted, enough)
     order = np.flatnonzero(counts)
-    if _may_hide_folds(flow.system, intact.path):
+    # A rising voltage may pass its limit and fall again, and a current is too sensitive to an
+    # error in the state. So with those limits too, only a continuation is evidence.
+    if _has_upper_limits(flow.system) or _may_hide_folds(flow.system, intact.path):
         for k in order.tolist():
             search.examine(k, trust=False)
         return search.results
@@ -72,6 +75,10 @@ def find_worst(
         if search.bound < ceiling or not len(order):
             break
     return search.results
+
+
+def _has_upper_limits(s: a.System) -> bool:
+    return bool(len(s.ratings) or s.bus[:, a.V_CEILING].any())
 
 
 def _may_hide_folds(s: a.System, states: Array) -> bool:
@@ -111,6 +118,7 @@ class _Search:
         )
         self.x, self._lambdas = path[0].copy(), path[:, -1, a.LAMBDA].tolist()
         self._stops = bool(len(self.s.units) or self.s.bus[:, a.V_FLOOR].any())
+        self._stops |= _has_upper_limits(self.s)
         self._states: dict[float, Array | None] = {0.0: path[0]}
 
     @property
@@ -194,8 +202,10 @@ class _Search:
         if not solved:
             self._note(k, 0.0, a.UNSOLVABLE)
         elif not harmless:
-            reason, _ = trace(s, x, math.inf, LONGEST_STEP, no_path(x))
-            self._note(k, math.inf if reason == a.UNBOUNDED else x[-1, a.LAMBDA], reason)
+            stop = math.inf if trust else bound + _TIE * (1.0 + bound)
+            reason, _ = trace(s, x, stop, LONGEST_STEP, no_path(x))
+            if reason not in (a.UNBOUNDED, a.ARRIVED):
+                self._note(k, x[-1, a.LAMBDA], reason)
         self.solvable[k] = solved and self.results[k, LIMIT] > 0.0
         toggle(s, self.outages, k)
 
@@ -209,7 +219,7 @@ class _Search:
 
     def _note(self, k: int, limit: float, reason: int) -> None:
         limit = max(float(limit), 0.0)
-        self.results[k] = limit, reason, self.s.notes[a.CENTRE], self.s.notes[a.EXTENT]
+        self.results[k] = limit, reason, *self.s.notes[a.EVENT : a.EXTENT + 1]
         for _ in range(self._counts[k]):
             bisect.insort(self.worst, limit)
             self.worst.pop()

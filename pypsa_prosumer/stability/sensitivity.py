@@ -1,9 +1,10 @@
 """How the end of a curve moves with the injections.
 
-At the end, the power flow's equations hold and one more: a voltage is at its floor, a generator is
-both at its limit and at its set-point, or a unit is just full. At a nose the Jacobian is singular,
-and any equation that fixes the place along the curve will do. One solve with the transpose of that
-bordered Jacobian gives the change of λ for every injection at once.
+At the end, the power flow's equations hold and one more: a voltage or a current is at its limit, a
+generator is both at its reactive limit and at its set-point, or a unit has just reached its
+capacity. At a nose the Jacobian is singular, and any equation that fixes the place along the curve
+will do. One solve with the transpose of that bordered Jacobian gives the change of λ for every
+injection at once.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
+from pypsa_prosumer.ac.kernel.currents import current_parts
 from pypsa_prosumer.ac.kernel.jacobian import linearise
 from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.stability.curves import Curve
@@ -47,7 +49,7 @@ def find_prices(flow: PowerFlow, curve: Curve) -> Prices:
     low, high, given = s.bus[:, a.Q_MIN], s.bus[:, a.Q_MAX], x[:-1, a.CONTROL_Q]
     wants_more = x[:-1, a.MAGNITUDE] < s.bus[:, a.V_SET]
     at_max = np.where(high > low, high - given < given - low, wants_more)
-    return Prices(p, q, at_max, *_unit_prices(s.units, x, p, k - 2 * n, dual[-1]))
+    return Prices(p, q, at_max, *_unit_prices(s.units, x, p, k - 2 * n - len(s.ratings), dual[-1]))
 
 
 def _transpose(flow: PowerFlow, curve: Curve, balanced: Array) -> sparse.csc_array:
@@ -67,9 +69,14 @@ def _transpose(flow: PowerFlow, curve: Curve, balanced: Array) -> sparse.csc_arr
     values, columns = values * balanced[rows], np.tile(columns, 2)
 
     closing = np.zeros(2 * n + 2)
-    if k >= 2 * n:
-        closing[-2] = s.units[k - 2 * n, a.LEFT_BY_SIGMA] / np.abs(w[:, a.WEIGHT]).sum()
-        closing[-1] = s.units[k - 2 * n, a.LEFT_BY_LAMBDA]
+    if (unit := k - 2 * n - len(s.ratings)) >= 0:
+        closing[-2] = s.units[unit, a.LEFT_BY_SIGMA] / np.abs(w[:, a.WEIGHT]).sum()
+        closing[-1] = s.units[unit, a.LEFT_BY_LAMBDA]
+    elif k >= 2 * n:
+        i, j = s.ratings[k - 2 * n, [a.NEAR, a.FAR]].astype(int)
+        near, far = current_parts(s, curve.end, k - 2 * n)
+        changes = np.array([-1j * far, 1j * far, near, far])
+        closing[[i, j, n + i, n + j]] = (np.conj(near + far) * changes).real
     elif k >= 0:
         closing[n + k % n] = 1.0
     else:  # The voltage that falls fastest, or an angle if none does.

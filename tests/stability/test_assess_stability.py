@@ -39,7 +39,7 @@ def test_each_kind_of_hour():
     margins = table[["margin_mw", "intact_margin_mw"]].to_numpy()
     assert margins[:2] == pytest.approx(np.array([[300, 800], [0, 400]]), rel=1e-6)
     assert np.isnan(margins[2:]).all()
-    assert table.select_dtypes(float).loc[2].isna().all()
+    assert table.select_dtypes(float).loc[2].dropna().index.tolist() == ["solvable_share"]
     assert table.loc[0, ["participation:plant", "participation:town"]].tolist() == [0, 1]
     assert table.at[3, "min_eigenvalue"] == pytest.approx(20)
 

@@ -13,12 +13,18 @@ from pypsa_prosumer.ac.points import Array
 
 # Columns of `System.bus`. A bus injects P + λ·DP + σ·WEIGHT, and Q + λ·DQ plus what its voltage
 # control gives. It has such control if Q_MAX > Q_MIN. A PINNED bus keeps START_ANGLE. A curve stops
-# where a voltage falls to V_FLOOR. LOAD only measures how far a collapse reaches.
-P, Q, DP, DQ, WEIGHT, V_SET, Q_MIN, Q_MAX, PINNED, START_ANGLE, V_FLOOR, LOAD = range(12)
-PLAIN_COLUMNS = 12
+# where a voltage falls to V_FLOOR or rises to V_CEILING, unless that is 0. LOAD only serves to
+# measure how far a collapse reaches.
+P, Q, DP, DQ, WEIGHT, V_SET, Q_MIN, Q_MAX, PINNED, START_ANGLE, V_FLOOR, V_CEILING, LOAD = range(13)
+PLAIN_COLUMNS = 13
 # Only where injections depend on voltage: four columns each for the parts of P, Q, DP and DQ that
 # go with V and with V², and the rating of the inverters that follow `System.volt_var`.
-BY_V, BY_SQUARE, INVERTER, ALL_COLUMNS = 12, 16, 20, 21
+BY_V, BY_SQUARE, INVERTER, ALL_COLUMNS = 13, 17, 21, 22
+
+# Columns of `System.ratings`, which has a row for each rated end of a branch. The current there is
+# Y_NEAR · V[NEAR] + Y_FAR · V[FAR], as a share of the rating. Each Y is a real and an imaginary
+# column. ELEMENT is the line or transformer that the branch belongs to.
+NEAR, FAR, ELEMENT, Y_NEAR, Y_FAR, RATING_COLUMNS = 0, 1, 2, 3, 5, 7
 
 # `System.wanted` has the injections at a state in P and Q, and their rates by λ and σ in DP, DQ and
 # WEIGHT. These two are their rates by a relative change of voltage.
@@ -35,8 +41,8 @@ LAMBDA, SIGMA, INDEX = range(3)
 
 # Entries of `System.notes`. The last curve ended at EVENT, or -1; its voltage fell fastest at the
 # bus CENTRE, and nearly as fast at buses with the load EXTENT. LAST_UNIT is the last to fill up.
-# While UNCHECKED, neither the floors of voltage nor the units' capacities hold.
-EVENT, CENTRE, EXTENT, LAST_UNIT, UNCHECKED = range(5)
+# ELEMENT_OUT is out of service, or -1. While UNCHECKED, no voltage limit, rating or capacity holds.
+EVENT, CENTRE, EXTENT, LAST_UNIT, ELEMENT_OUT, UNCHECKED = range(6)
 
 # A bus's MODE. One without voltage control stays AT_MAX.
 AT_MIN, HOLDING, AT_MAX = -1.0, 0.0, 1.0
@@ -55,9 +61,10 @@ STOP_REASONS = (
     "no_growth",
     "voltage_limit",
     "capacity_limit",
+    "thermal_limit",
 )
 NOSE, LIMIT_INDUCED, UNSOLVABLE, DIVERGED, STALLED, UNBOUNDED = range(6)
-VOLTAGE_LIMIT, CAPACITY_LIMIT, ARRIVED = range(6, 9)
+VOLTAGE_LIMIT, CAPACITY_LIMIT, THERMAL_LIMIT, ARRIVED = range(6, 10)
 
 
 @by_reference
@@ -77,6 +84,7 @@ class System(NamedTuple):
     updated: Array  # the block that each pair of a bus's edges updates
     bus: Array
     units: Array  # empty unless their capacity is a limit
+    ratings: Array  # empty unless they are a limit
     volt_var: Array  # corners by (voltage, change of slope)
     shared: int  # the pinned bus if the slack is distributed, else -1
     q_scale: float  # a typical admittance, to compare reactive power with voltage
@@ -88,6 +96,7 @@ class System(NamedTuple):
     sides: Array  # by bus: three right-hand sides for its P row, then three for its Q row
     tangent: Array
     next_tangent: Array
+    step: Array  # a Newton step, at the two buses of a branch that is reaching its rating
     anchor: Array
     peak: Array  # the highest point of the last curve
     peak_tangent: Array
@@ -102,6 +111,7 @@ class Outages(NamedTuple):
     position: Array
     owner: Array  # the bus in whose row each position is
     y: Array
+    element: Array  # the line or transformer of which no circuit is left, or -1
     bus: Array  # -1 for a branch
     row: Array
     unit: Array  # -1 for none

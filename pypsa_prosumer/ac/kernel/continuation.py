@@ -23,6 +23,7 @@ from pypsa_prosumer.ac.kernel.events import (
     next_stop,
     release_in_reach,
 )
+from pypsa_prosumer.ac.kernel.injections import first_unit_event
 from pypsa_prosumer.ac.kernel.jit import entry, inlined, inner
 from pypsa_prosumer.ac.kernel.newton import LAMBDA_WEIGHT, copy, newton_step
 from pypsa_prosumer.ac.kernel.steps import adopt_tangent, advance, cross, dot, pass_event, try_leap
@@ -65,7 +66,9 @@ def _climb(
 
         last, to_stop = next_stop(s, x)
         if to_stop <= 0.0:
-            return a.VOLTAGE_LIMIT if last < 2 * n else a.CAPACITY_LIMIT, last, count
+            if last >= first_unit_event(s):
+                return a.CAPACITY_LIMIT, last, count
+            return a.VOLTAGE_LIMIT if last < 2 * n else a.THERMAL_LIMIT, last, count
         reach = min(leap, 0.9 * to_stop)
         k, distance, events = events_ahead(s, x, reach)
         if events >= many and reach > _SHORTEST_LEAP:

@@ -1,10 +1,11 @@
-"""What lies ahead on a curve: changes of mode, floors of voltage and units' capacities."""
+"""What lies ahead on a curve: changes of mode, voltage limits, ratings and units' capacities."""
 
 import math
 
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, LAMBDA, MAGNITUDE, MODE, System
-from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, inject
+from pypsa_prosumer.ac.kernel.currents import current_and_change
+from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, first_unit_event, inject
 from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.kernel.newton import room
 from pypsa_prosumer.ac.points import Array
@@ -49,6 +50,18 @@ def _unit_distance(s: System, g: int) -> float:
     return _stop_distance(u[g, a.LEFT], -rate)
 
 
+@inner
+def _rating_distance(s: System, x: Array, end: int) -> float:
+    """Return the length along the tangent at which a branch end would reach its rating."""
+    current, change = current_and_change(s, x, end, s.tangent)
+    left, along = 1.0 - abs(current), (current.conjugate() * change).real
+    if left <= LIMIT_TOLERANCE or abs(change) < NOISE:
+        return _stop_distance(left, along)
+    # The current may first fall and then reverse, so this is where a line leaves the unit circle.
+    spare = left * (2.0 - left)
+    return spare / (along + math.sqrt(along * along + abs(change) * abs(change) * spare))
+
+
 @entry
 def next_stop(s: System, x: Array) -> tuple[int, float]:
     """Return the nearest event that would end the curve, and its distance."""
@@ -61,12 +74,22 @@ def next_stop(s: System, x: Array) -> tuple[int, float]:
             distance = _stop_distance(left, -s.tangent[i, MAGNITUDE])
             if distance < nearest:
                 event, nearest = n + i, distance
+        if s.bus[i, a.V_CEILING] > 0.0:
+            left = s.bus[i, a.V_CEILING] - x[i, MAGNITUDE]
+            distance = _stop_distance(left, s.tangent[i, MAGNITUDE])
+            if distance < nearest:
+                event, nearest = n + i, distance
+    for end in range(len(s.ratings)):
+        if s.ratings[end, a.ELEMENT] != s.notes[a.ELEMENT_OUT]:
+            distance = _rating_distance(s, x, end)
+            if distance < nearest:
+                event, nearest = 2 * n + end, distance
     if len(s.units):
         inject(s, x, a.NO_EVENT)
         last = int(s.notes[a.LAST_UNIT])
         distance = _unit_distance(s, last)
         if distance < nearest:
-            event, nearest = 2 * n + last, distance
+            event, nearest = first_unit_event(s) + last, distance
     return event, nearest
 
 
@@ -86,7 +109,7 @@ def events_ahead(s: System, x: Array, within: float) -> tuple[int, float, int]:
         distance = math.inf if s.units[g, a.FULL] else _unit_distance(s, g)
         count += distance < within
         if 0.0 < distance < nearest:
-            event, nearest = 2 * n + g, distance
+            event, nearest = first_unit_event(s) + g, distance
     return event, nearest, count
 
 
@@ -132,8 +155,9 @@ def locate(s: System, x: Array, k: int) -> None:
         rate = abs(t[i, MAGNITUDE]) + NOISE * abs(t[i, ANGLE])
         if rate > fastest:
             centre, fastest = i, rate
-    if n <= k < 2 * n:
-        centre, fastest = k - n, abs(t[k - n, MAGNITUDE])
+    if n <= k < first_unit_event(s):
+        centre = k - n if k < 2 * n else int(s.ratings[k - 2 * n, a.NEAR])
+        fastest = abs(t[centre, MAGNITUDE])
     extent = 0.0
     for i in range(n):
         if abs(t[i, MAGNITUDE]) + NOISE * abs(t[i, ANGLE]) >= _REACHED * fastest:

@@ -14,6 +14,12 @@ ROUNDING = 1e-3
 
 
 @inner
+def first_unit_event(s: System) -> int:
+    """Return the number of the event in which the first unit reaches its capacity."""
+    return 2 * len(s.bus) + len(s.ratings)
+
+
+@inner
 def inject(s: System, x: Array, k: int) -> None:
     """Fill `s.wanted`. If the event `k` is a unit's, that unit does not count as full."""
     n, bus, w = len(s.bus), s.bus, s.wanted
@@ -25,7 +31,7 @@ def inject(s: System, x: Array, k: int) -> None:
     if bus.shape[1] > a.PLAIN_COLUMNS:
         _follow_voltage(bus, s.volt_var, x, w)
     if len(s.units) and not s.notes[a.UNCHECKED]:
-        s.notes[a.LAST_UNIT] = _share_out(s.units, lam, sigma, k - 2 * n, w)
+        s.notes[a.LAST_UNIT] = _share_out(s.units, lam, sigma, k - first_unit_event(s), w)
 
 
 @inner

@@ -1,15 +1,16 @@
 """Newton's method with reactive limits.
 
 The distributed slack σ and the loading λ border the Jacobian, and cost one more right-hand side
-each. *Events* are numbered: a change of mode at each bus, then each bus's floor of voltage, then
-each unit's capacity.
+each. *Events* are numbered: a change of mode at each bus, then each bus's voltage limits, then
+each branch end's rating, and last each unit's capacity.
 """
 
 import math
 
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, LAMBDA, MAGNITUDE, MODE, System
-from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE
+from pypsa_prosumer.ac.kernel.currents import current_and_change
+from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, first_unit_event
 from pypsa_prosumer.ac.kernel.jacobian import eliminate, linearise, substitute
 from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.points import Array
@@ -42,6 +43,21 @@ def _changes(s: System, i: int) -> tuple[complex, complex, complex]:
         growth += flow * complex(r[6 * i + 4] + r[6 * j + 4], r[6 * i + 1] - r[6 * j + 1])
         slack += flow * complex(r[6 * i + 5] + r[6 * j + 5], r[6 * i + 2] - r[6 * j + 2])
     return step, growth, slack
+
+
+@inner
+def _change_to_rating(s: System, x: Array, end: int) -> float:
+    """Return the change of λ with which a Newton step takes a branch end to its rating."""
+    for column in (a.NEAR, a.FAR):
+        i = int(s.ratings[end, column])
+        s.step[i, ANGLE], s.step[i, MAGNITUDE] = (
+            s.sides[6 * i],
+            x[i, MAGNITUDE] * s.sides[6 * i + 3],
+        )
+    current, by_step = current_and_change(s, x, end, s.step)
+    by_lambda = current_and_change(s, x, end, s.next_tangent)[1]
+    direction = current.conjugate() / abs(current)
+    return (1.0 - (direction * (current + by_step)).real) / (direction * by_lambda).real
 
 
 @entry
@@ -84,16 +100,19 @@ def newton_step(s: System, x: Array, closing: int, k: int) -> float:
     change = 0.0
     if closing == a.ON_PLANE:
         change = -along / along_rate
-    elif closing == a.AT_EVENT and k >= 2 * n:
-        g = k - 2 * n
+    elif closing == a.AT_EVENT and k >= first_unit_event(s):
+        g = k - first_unit_event(s)
         by_lambda, by_sigma = s.units[g, a.LEFT_BY_LAMBDA], s.units[g, a.LEFT_BY_SIGMA]
         change = -(s.units[g, a.LEFT] + by_sigma * sigma_step) / (by_lambda + by_sigma * sigma_rate)
+    elif closing == a.AT_EVENT and k >= 2 * n:
+        change = _change_to_rating(s, x, k - 2 * n)
     elif closing == a.AT_EVENT and k < n and x[k, MODE] == a.HOLDING:
         limit = s.bus[k, a.Q_MAX] if s.tangent[k, CONTROL_Q] > 0.0 else s.bus[k, a.Q_MIN]
         change = (limit - x[k, CONTROL_Q]) / z[k, CONTROL_Q]
     elif closing == a.AT_EVENT:
         i = k % n
-        target = s.bus[i, a.V_SET if k < n else a.V_FLOOR]
+        limit = s.bus[i, a.V_CEILING if s.tangent[i, MAGNITUDE] > 0.0 else a.V_FLOOR]
+        target = s.bus[i, a.V_SET] if k < n else limit
         change = (target - x[i, MAGNITUDE] * (1.0 + r[6 * i + 3])) / z[i, MAGNITUDE]
 
     size = 0.0

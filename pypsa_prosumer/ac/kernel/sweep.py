@@ -171,7 +171,7 @@ def _take_step(s: System, w: Work, buses: Array, tolerance: float) -> tuple[floa
     d, i = w.step, s.shared
     _gather(s, buses, _STEP, d)
     sigma, first = _solve(s, w, d, s.power[i].real - s.wanted[i, a.P], tolerance)
-    plain = s.bus.shape[1] == a.PLAIN_COLUMNS and not len(s.units)
+    plain = s.bus.shape[1] == a.PLAIN_COLUMNS
     size, last, covered, count = first, first, 0.0, 0
     while plain and tolerance <= size and first < _LONGEST and count < _CORRECTIONS:
         _bend(s, w, count > 0)
@@ -214,6 +214,20 @@ def _switch(s: System, w: Work, x: Array, count: int, bent: bool) -> tuple[bool,
 
 
 @inner
+def _size_of_redispatch(s: System, assumed: Array) -> float:
+    """Return the size of a step whose error equals that of ignoring units that fill up.
+
+    `assumed` has the active power that the step took each bus to inject, and `s.wanted` the right
+    one. A step of size h leaves an error that is worth about h² in λ.
+    """
+    error = growth = 0.0
+    for i in range(len(s.bus)):
+        error += abs(s.wanted[i, a.P] - assumed[i, 0])
+        growth += abs(s.bus[i, a.DP])
+    return math.sqrt(error / growth) if growth > 0.0 else math.inf
+
+
+@inner
 def _exchange(s: System, outages: Outages, k: int) -> None:
     for e in range(outages.start[k], outages.start[k + 1]):
         position = outages.position[e]
@@ -227,6 +241,7 @@ def sweep(
     """Find the size of each branch outage's step from the solution `x`.
 
     It is infinite if the step loses stability or passes a stop, or if its modes do not settle.
+    Upper voltage limits and ratings are not checked.
     """
     n, stops = len(s.bus), len(s.units) > 0
     for i in range(n):
@@ -235,7 +250,7 @@ def sweep(
     copy(x, w.modes)
     copy(x, w.estimate)
     for k in order:
-        count, sizes[k] = a.NO_EVENT + 1, math.inf
+        count, sizes[k], sigma, bent = a.NO_EVENT + 1, math.inf, 0.0, False
         for e in range(outages.start[k], outages.start[k + 1]):
             count = _add(w.rows, count, outages.owner[e])
         for _ in range(_ROUNDS if count else 0):
@@ -259,8 +274,11 @@ def sweep(
         if stops and sizes[k] < tolerance:
             for i in range(n):
                 w.estimate[i, MAGNITUDE] = x[i, MAGNITUDE] * (1.0 + w.step[i, 1])
+                w.correction[i, 0] = s.wanted[i, a.P] + sigma * s.wanted[i, a.WEIGHT]
             if not next_stop(s, w.estimate)[1] > 0.0:
                 sizes[k] = math.inf
+            elif bent and len(s.units):
+                sizes[k] = max(sizes[k], _size_of_redispatch(s, w.correction))
             inject(s, x, a.NO_EVENT)
         for row in range(count):
             i = w.rows[row]

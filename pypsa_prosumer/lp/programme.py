@@ -12,6 +12,8 @@ from scipy import sparse
 from pypsa_prosumer.component.fleet import Array
 
 TIMELESS = -1
+# A variable whose cost counts only at the last snapshot of a window, and is never reported.
+END_OF_WINDOW = "missed_energy_target"
 _COMMITTABLE = ("Generator", "Link", "Process")
 _COMMITMENT = ("status", "units_on")
 _TRANSITIONS = {"start_up": "com-transition-start-up", "shut_down": "com-transition-shut-down"}
@@ -81,6 +83,7 @@ class Programme:
         self.integer &= ~self._named(_COMMITTABLE, tuple(_TRANSITIONS))
         self.commitment = self.integer & self._named(_COMMITTABLE, _COMMITMENT)
         self.flow = self._named(("Line", "Transformer"), ("s",))
+        self.steering = self._of_variables([END_OF_WINDOW])
 
         self.matrix = sparse.csr_array(source.A)[:, order]
         self.matrix.sort_indices()
@@ -99,8 +102,11 @@ class Programme:
 
     def _named(self, components: tuple[str, ...], attrs: tuple[str, ...]) -> Array:
         """Tell which columns are these attributes of these components."""
+        return self._of_variables([f"{c}-{attr}" for c in components for attr in attrs])
+
+    def _of_variables(self, names: list[str]) -> Array:
         found = np.zeros(len(self.column_of), bool)
-        for name in [f"{c}-{attr}" for c in components for attr in attrs]:
+        for name in names:
             if name in self.model.variables:
                 found[slice(*self.model.variables[name].range)] = True
         return found[self.labels]
@@ -127,7 +133,7 @@ class Programme:
         return Window(
             columns=np.arange(a, b),
             rows=rows,
-            cost=self.cost[a:b],
+            cost=np.where(self.steering[a:b] & (self.time[a:b] < stop - 1), 0.0, self.cost[a:b]),
             lower=self.lower[a:b].copy(),
             upper=self.upper[a:b].copy(),
             matrix=block[:, a:b],
@@ -190,6 +196,7 @@ class Programme:
         data = self.model.objective.expression.data
         labels = data["vars"].transpose(..., "_term").values.reshape(-1, data.sizes["_term"])
         used = (labels >= 0).any(axis=0) & (np.nan_to_num(data["coeffs"].values) != 0)
+        used &= ~self.steering[self.column_of[labels[0]]] | (labels[0] < 0)
         time = self._time_of_label[labels[:, used]].max(axis=0)
         return data["coeffs"].values[used], labels[:, used], time
 

@@ -6,6 +6,7 @@ down times, ramps, delays) so holds across the seam in PyPSA's own formulation.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import linopy
@@ -39,8 +40,17 @@ def memory(n: pypsa.Network) -> int:
     return int(np.ceil(longest))
 
 
-def build_after_past(n: pypsa.Network, span: range, past: int, options: dict[str, Any]) -> None:
-    """Give `n` a model of the snapshots at `span` that continues from the `past` before them."""
+def build_after_past(
+    n: pypsa.Network,
+    span: range,
+    past: int,
+    options: dict[str, Any],
+    restate: Callable[[], None] | None = None,
+) -> None:
+    """Give `n` a model of the snapshots at `span` that continues from the `past` before them.
+
+    `restate` may change the model while the past is still in it.
+    """
     snapshots = n.snapshots[span.start - past : span.stop]
     options = options | {"consistency_check": False}  # done once, for all windows
     with warnings.catch_warnings():
@@ -51,6 +61,8 @@ def build_after_past(n: pypsa.Network, span: range, past: int, options: dict[str
         n.model.parameters[WITH_PAST] = True
     correct_model(n)
     define_units(n)
+    if restate:
+        restate()
     if past:
         internals.replace_model(n, _cut(n, past), past)
         remember(n)

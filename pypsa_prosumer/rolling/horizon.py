@@ -17,11 +17,21 @@ from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.problems import quadratic_with_integers
 from pypsa_prosumer.rolling.commitment import MODES
+from pypsa_prosumer.rolling.energy.plan import needs_plan, solve_plan, write_shadow_prices
+from pypsa_prosumer.rolling.energy.steering import Steering
 from pypsa_prosumer.rolling.margin.margin_target import MARGIN_PRICE, read_target
+from pypsa_prosumer.rolling.options import RunOptions
 from pypsa_prosumer.rolling.run import RollingRun
-from pypsa_prosumer.rolling.windows import Span, WindowError, lay_out, ties
+from pypsa_prosumer.rolling.windows import Span, WindowError, energy_limits, lay_out, ties
 
 logger = logging.getLogger(__name__)
+
+# The checks that `n.optimize` makes strictly, and the functions of the versions that have them.
+_STRICT = {
+    "unknown_buses": "check_for_unknown_buses",
+    "maintenance": "check_maintenance_attributes",
+    "phase_shift_bounds": "check_phase_shift_bounds",
+}
 
 
 def optimize_with_rolling_horizon(
@@ -39,13 +49,15 @@ def optimize_with_rolling_horizon(
     min_margin_mw: Any = None,
     margin_price: float = MARGIN_PRICE,
     stability: Mapping[str, Any] | None = None,
+    energy_plan: pd.DataFrame | bool | None = None,
+    accelerate: bool = True,
     **kwargs: Any,
 ) -> pd.DataFrame:
     """Dispatch a network in overlapping windows, each continuing exactly from the last.
 
     Results and prices go into `n`, and `n.objective` is the cost of the kept snapshots. Inputs
-    stay as they are. Inputs that refer to the whole horizon (cyclic storage, energy sums,
-    emission limits, extendable capacity) are refused unless there is only one window.
+    stay as they are. Energy budgets and cyclic or seasonal storage are kept by following a coarse
+    solve of the whole period. Extendable capacity is refused unless there is only one window.
 
     Parameters
     ----------
@@ -81,6 +93,14 @@ def optimize_with_rolling_horizon(
         for one. It is no part of `cost` or of `n.objective`.
     stability : dict, optional
         Options of `assess_stability` that define the margin, such as ``{"v_min": 0.9}``.
+    energy_plan : pandas.DataFrame or bool, optional
+        The targets for energy budgets and storage, from `plan_energy`. By default a plan is made
+        if the network has budgets, cyclic storage, or storage that lasts more than 24 hours at
+        full power. `True` makes one for any storage. With `False` windows give stored energy no
+        value, and budgets and cyclic storage are refused.
+    accelerate : bool
+        Use the exact shortcuts that make linear solves faster. `False` hands HiGHS each window as
+        it is, which gives the same optimum and helps to trace a fault.
     **kwargs
         As for `n.optimize`: options of the model, `solver_name` and solver options.
 
@@ -102,15 +122,21 @@ def optimize_with_rolling_horizon(
     if commitment not in MODES:
         raise InputError(f"commitment is {commitment!r}, but must be one of {MODES}.")
     spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
-    run = RollingRun(n, extra_functionality, commitment, kwargs)
-    _check_inputs(run, spans, whole)
+    options = RunOptions(commitment, kwargs, accelerate)
+    run = RollingRun(n, extra_functionality, options)
+    if not isinstance(energy_plan, pd.DataFrame | bool | None):
+        raise InputError("energy_plan must be the result of plan_energy, True, False or None.")
+    at_once = len(spans) == 1 and (spans[0].start, spans[0].stop) == (whole.start, whole.stop)
+    _check_inputs(run, spans, whole, at_once, planned=energy_plan is not False)
+    if energy_plan is None:
+        energy_plan = not at_once and needs_plan(n)
     if min_margin_mw is not None:
         seen = range(spans[0].start, spans[-1].stop)
         run.target = read_target(n, seen, min_margin_mw, margin_price, stability)
     elif stability:
         raise InputError("stability has no effect without min_margin_mw. Give both, or neither.")
-    if run.build.get("consistency_check", True):
-        n.consistency_check(strict=["unknown_buses"])
+    if options.build.get("consistency_check", True):
+        n.consistency_check(strict=[k for k, f in _STRICT.items() if hasattr(pypsa.consistency, f)])
 
     run.reuse = run.may_reuse(reuse_model) and len(spans) > 1
     rows: list[dict[str, Any]] = []
@@ -119,6 +145,11 @@ def optimize_with_rolling_horizon(
             looking_ahead(n, whole, range(spans[0].start, spans[0].kept)),
             tqdm(total=len(spans), unit="window", disable=not progress) as bar,
         ):
+            if energy_plan is True:
+                energy_plan = solve_plan(n, whole, extra_functionality, options)
+            if isinstance(energy_plan, pd.DataFrame):
+                seen = range(spans[0].start, spans[-1].stop)
+                run.steering = Steering(n, energy_plan, seen, resumed=seen.start > whole.start)
             pending = spans
             while pending:
                 for row in run.solve_next(pending, whole):
@@ -133,17 +164,21 @@ def optimize_with_rolling_horizon(
         run.finish(spans, rows)
         raise
     run.finish(spans, rows)
+    if isinstance(energy_plan, pd.DataFrame):
+        write_shadow_prices(n, energy_plan)
     return _table(n, spans, rows)
 
 
-def _check_inputs(run: RollingRun, spans: list[Span], whole: range) -> None:
+def _check_inputs(
+    run: RollingRun, spans: list[Span], whole: range, at_once: bool, planned: bool
+) -> None:
     n, first = run.n, spans[0]
     own.missing_hook(n, run.hook)
     problems = list(own.solve_problems(n, n.snapshots[first.start : spans[-1].stop]))
-    if (first.start, first.stop) != (whole.start, whole.stop) or len(spans) > 1:
-        problems += ties(n)
-    if run.solver_name == "highs":
-        problems += quadratic_with_integers(n, relaxed=run.mode != "integer")
+    if not at_once:
+        problems += [*ties(n), *(() if planned else energy_limits(n))]
+    if run.options.solver_name == "highs":
+        problems += quadratic_with_integers(n, relaxed=run.options.commitment != "integer")
     refuse(problems)
     solved = [n.c.buses.dynamic["p"]]
     if not aggregators(n).active_assets.empty:
@@ -155,8 +190,8 @@ def _check_inputs(run: RollingRun, spans: list[Span], whole: range) -> None:
         )
 
 
-def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(rows, pd.Index([span.number for span in spans], name="window"))
+def shortfalls(n: pypsa.Network) -> pd.DataFrame:
+    """Return each snapshot's `load_shed` and `reserve_shortfall` in MWh, weighted by scenario."""
     generators = n.c.generators.static
     sign = generators.loc[is_shedding(generators["carrier"]), "sign"]
     powers = {
@@ -165,10 +200,17 @@ def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> p
             "reserve_shortfall", pd.DataFrame(index=n.snapshots)
         ),
     }
+    energy = pd.DataFrame(index=n.snapshots)
     for name, power in powers.items():
         if n.has_scenarios and not power.empty:
             power = power.mul(n.scenario_weightings["weight"], level="scenario")
-        energy = power.sum(axis=1) * n.snapshot_weightings["generators"]
+        energy[name] = power.sum(axis=1) * n.snapshot_weightings["generators"]
+    return energy
+
+
+def _table(n: pypsa.Network, spans: list[Span], rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, pd.Index([span.number for span in spans], name="window"))
+    for name, energy in shortfalls(n).items():
         kept = [energy.iloc[span.start : span.kept].sum() for span in spans]
         table.insert(len(table.columns) - 1, name, np.array(kept, float))
     if (shed := table["load_shed"].sum()) > 1e-6:

@@ -3,26 +3,25 @@
 import logging
 from collections.abc import Iterator
 from functools import partial
-from inspect import signature
 from time import perf_counter
 from typing import Any
 
-import linopy
 import numpy as np
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.bilevel.model import BY_WINDOW, require_aggregators
-from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.audit import audit
 from pypsa_prosumer.market.delays import write_deliveries
 from pypsa_prosumer.market.stored_margin import forget
+from pypsa_prosumer.rolling.energy.steering import Steering
 from pypsa_prosumer.rolling.fixed_history import broken_by_history, build_after_past, memory
 from pypsa_prosumer.rolling.margin.margin_results import report
 from pypsa_prosumer.rolling.margin.margin_target import Target
+from pypsa_prosumer.rolling.options import RunOptions
 from pypsa_prosumer.rolling.solvers import Solution, suits_highs
-from pypsa_prosumer.rolling.window_model import SolveSettings, WindowModel
+from pypsa_prosumer.rolling.window_model import WindowModel
 from pypsa_prosumer.rolling.windows import Span, WindowError, check_local
 
 logger = logging.getLogger(__name__)
@@ -32,37 +31,20 @@ _LONGEST, _LARGEST = 720, 500_000
 
 
 class RollingRun:
-    """The options of one call, sorted into those for the model and those for the solver."""
+    """One call of the rolling horizon."""
 
-    def __init__(
-        self, n: pypsa.Network, hook: internals.Hook | None, mode: str, kwargs: dict[str, Any]
-    ) -> None:
-        self.n, self.hook, self.mode, self.reuse = n, hook, mode, False
+    def __init__(self, n: pypsa.Network, hook: internals.Hook | None, options: RunOptions) -> None:
+        self.n, self.hook, self.options, self.reuse = n, hook, options, False
         self.target: Target | None = None
-        defaults = pypsa.options.params.optimize
-        of_model = signature(n.optimize.create_model).parameters
-        self.build = {"include_objective_constant": False}
-        self.build |= kwargs.pop("model_kwargs", None) or defaults.model_kwargs
-        self.build |= {key: kwargs.pop(key) for key in list(kwargs) if key in of_model}
-        if self.build.get("linearized_unit_commitment") and mode != "relaxed":
-            raise InputError(
-                f"linearized_unit_commitment=True contradicts commitment={mode!r}. Leave it out, "
-                "or pass commitment='relaxed'."
-            )
-        self.assign_all_duals = kwargs.pop("assign_all_duals", False)
-        self.compute_infeasibilities = kwargs.pop("compute_infeasibilities", False)
-        self.solver_name = kwargs.pop("solver_name", None) or defaults.solver_name
-        self.options = (kwargs.pop("solver_options", None) or defaults.solver_options) | kwargs
-        of_linopy = set(signature(linopy.Model.solve).parameters) & set(self.options)
-        through_linopy = of_linopy or self.compute_infeasibilities
-        self.highs = self.solver_name == "highs" and not through_linopy
+        self.steering: Steering | None = None
 
     def may_reuse(self, asked: bool | None) -> bool:
         """Tell whether windows can be cut out of a longer model."""
         hook = self.hook
         if isinstance(hook, partial) and hook.keywords in ({}, {"formulation": "kkt"}):
             hook = hook.func
-        return self.highs and (hook in (None, own.extra_functionality) if asked is None else asked)
+        wanted = hook in (None, own.extra_functionality) if asked is None else asked
+        return self.options.direct and wanted
 
     def solve_next(self, pending: list[Span], whole: range) -> Iterator[dict[str, Any]]:
         """Build a model for the first of the `pending` windows, and yield a row for each."""
@@ -71,7 +53,7 @@ class RollingRun:
         spans = self._build(pending, whole, past)
         if past and (broken := broken_by_history(n.model)):
             raise self._failure(spans[0], broken)
-        model, offset = WindowModel(n, self._settings()), spans[0].start
+        model, offset = WindowModel(n, self.options.for_model(n.model)), spans[0].start
         if self.target:
             model.keep_margin(self.target, past)
         overhead, rows = perf_counter() - began, []
@@ -87,7 +69,7 @@ class RollingRun:
                 yield rows[-1]
         finally:
             began = perf_counter()
-            model.write(self.assign_all_duals)
+            model.write(self.options.assign_all_duals)
             if rows:
                 written = np.arange(offset - past, spans[len(rows) - 1].kept)
                 write_deliveries(n, written, past)
@@ -109,7 +91,7 @@ class RollingRun:
 
     def _log_infeasibilities(self, status: str) -> None:
         """Log the conflicting rows of a window, where linopy can find them."""
-        if self.compute_infeasibilities and status == "infeasible":
+        if self.options.compute_infeasibilities and status == "infeasible":
             try:
                 logger.warning("These rows conflict:\n%s", self.n.model.format_infeasibilities())
             except (NotImplementedError, ValueError) as error:
@@ -121,7 +103,8 @@ class RollingRun:
         if self.reuse:
             longest = min(_LONGEST, _LARGEST // sum(len(c.static) for c in n.components))
             spans += [span for span in pending[1:] if span.stop - first.start <= longest]
-        build_after_past(n, range(first.start, spans[-1].stop), past, self.build)
+        restate = self.steering.restate if self.steering else None
+        build_after_past(n, range(first.start, spans[-1].stop), past, self.options.build, restate)
         if (first.start, first.kept) != (whole.start, whole.stop):
             check_local(n.model)
         if len(spans) > 1:
@@ -135,20 +118,13 @@ class RollingRun:
             if not suits_highs(n.model):
                 self.reuse = False
                 return self._build(pending, whole, past)
+        if self.steering:
+            self.steering.steer(np.unique([span.stop - 1 - first.start for span in spans]))
         return spans
-
-    def _settings(self) -> SolveSettings:
-        options = dict(self.options)
-        if self.highs and suits_highs(self.n.model):
-            shown = bool(options.get("log_to_console") or options.get("log_file"))
-            return SolveSettings(self.mode, True, {"output_flag": shown} | options)
-        quiet = {"log_to_console": False} if self.solver_name == "highs" else {}
-        settings = {"solver_name": self.solver_name, "progress": False} | quiet | options
-        return SolveSettings(self.mode, False, settings)
 
     def _row(self, span: Span, found: Solution, cost: float) -> dict[str, Any]:
         # Rounding touches only the kept snapshots, so its price is set against their cost.
-        reference = abs(cost if self.mode == "rounded" else found.objective)
+        reference = abs(cost if self.options.commitment == "rounded" else found.objective)
         excess = abs(found.objective - found.bound)
         return {
             "start": self.n.snapshots[span.start],

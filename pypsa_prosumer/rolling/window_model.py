@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,21 +20,13 @@ from pypsa_prosumer.rolling.acceleration.flows import Kirchhoff, WithoutFlows
 from pypsa_prosumer.rolling.acceleration.merged import Merged, Simplex, WarmStartHints
 from pypsa_prosumer.rolling.commitment import commit
 from pypsa_prosumer.rolling.margin.margin_target import Target
+from pypsa_prosumer.rolling.options import SolveSettings
 from pypsa_prosumer.rolling.rounding import Integers
 from pypsa_prosumer.rolling.solvers import DirectHighs, Solution, Solver, ThroughLinopy
 from pypsa_prosumer.rolling.window_aggregators import WindowAggregators
 
 if TYPE_CHECKING:
     from pypsa_prosumer.rolling.margin.cuts import MarginCuts
-
-
-@dataclass(frozen=True)
-class SolveSettings:
-    """How to solve each window. `options` are HiGHS's if `direct`, and linopy's if not."""
-
-    commitment: str
-    direct: bool
-    options: dict[str, Any]
 
 
 class WindowModel:
@@ -84,7 +76,9 @@ class WindowModel:
             self._aggregators.settle(start, kept, stop)
         cost = programme.cost_between(start, kept, (kept - start) / (stop - start))
         self._kept, self._cost = kept, self._cost + cost
-        return found, cost
+        steering = float((window.cost * found.x)[programme.steering[window.columns]].sum())
+        objective, bound = found.objective - steering, found.bound - steering
+        return replace(found, objective=objective, bound=bound), cost
 
     def _commit(
         self, window: Window, integers: Integers, span: range, kept: int
@@ -93,7 +87,7 @@ class WindowModel:
         solver: Solver
         if not self._settings.direct:
             solver = ThroughLinopy(self.programme, integers.columns, options)
-        elif (integers.commitment & (mode != "integer")).all():
+        elif self._settings.accelerate and (integers.commitment & (mode != "integer")).all():
             return self._commit_by_simplex(window, integers, span, kept)
         else:
             solver = DirectHighs(window, integers.columns, options)
@@ -144,8 +138,8 @@ class WindowModel:
                     c.dynamic[attr] = c.dynamic[attr].iloc[:, :0]
         blank = {c.name: dict(c.dynamic) for c in n.components}
         try:
-            n.optimize.assign_solution()
             with _without_notices():
+                n.optimize.assign_solution()
                 n.optimize.assign_duals(assign_all_duals)
             n.optimize.post_processing()
             mark_missing_prices(n, self._kept)
@@ -164,7 +158,7 @@ class WindowModel:
 
 @contextmanager
 def _without_notices() -> Iterator[None]:
-    """Keep PyPSA from listing the duals that it skips, which it would do for every window."""
+    """Keep PyPSA from listing, for every window, the variables and duals that it skips."""
     logger = logging.getLogger("pypsa.optimization.optimize")
 
     def matters(record: logging.LogRecord) -> bool:

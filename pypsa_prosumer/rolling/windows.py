@@ -11,9 +11,18 @@ import pypsa
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.errors import InputError, Problem, SolveError
 from pypsa_prosumer.market.statuses import advice
+from pypsa_prosumer.rolling.energy.budgets import global_limits
 from pypsa_prosumer.support_matrix import refused
+from pypsa_prosumer.support_matrix.networks import and_more, in_use
 
 _AT_ONCE = "or solve all snapshots in one window (horizon=len(n.snapshots), overlap=0)."
+# Inputs that refer to the whole period, and that windows keep by following a plan.
+_PLANNED = {
+    "Generator": ("e_sum_min", "e_sum_max"),
+    "StorageUnit": ("cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
+    "Store": ("e_cyclic", "e_cyclic_per_period"),
+    "GlobalConstraint": ("constant",),
+}
 
 
 class Span(NamedTuple):
@@ -73,6 +82,17 @@ def _position(n: pypsa.Network, whole: range, label: Any, argument: str) -> int:
     if position not in whole:
         raise InputError(f"{argument} is {label}, which is not one of the snapshots. Choose one.")
     return position
+
+
+def energy_limits(n: pypsa.Network) -> Iterator[Problem]:
+    """Yield the energy budgets and the cyclic storage, as what is refused without a plan."""
+    for component, attrs in _PLANNED.items():
+        for attr in () if n.c[component].static.empty else attrs:
+            names = global_limits(n) if attr == "constant" else in_use(n, n.c[component], attr)
+            if len(names):
+                cause = f"{attr} refers to the whole horizon, and energy_plan is False."
+                remedy = f"Leave out energy_plan, {_AT_ONCE}"
+                yield Problem(component, names[0], attr, cause + and_more(names), remedy)
 
 
 def ties(n: pypsa.Network) -> Iterator[Problem]:

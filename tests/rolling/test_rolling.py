@@ -115,11 +115,11 @@ def test_a_failed_window_is_named_and_earlier_ones_are_kept(reuse):
         ("GlobalConstraint", {"carrier_attribute": "co2_emissions", "constant": 9}, "constant"),
     ],
 )
-def test_limits_on_the_whole_horizon_are_refused(component, attrs, named):
+def test_limits_on_the_whole_horizon_are_refused_without_a_plan(component, attrs, named):
     n = town([50] * 4)
     n.add(component, "x", **attrs)
     with pytest.raises(pro.InputError, match=f"{component} 'x'.*{named}.*one window"):
-        roll(n)
+        roll(n, energy_plan=False)
 
 
 def test_one_window_takes_limits_on_the_whole_horizon():

@@ -1,0 +1,1 @@
+"""Energy budgets, and cyclic or seasonal storage, in a rolling horizon."""

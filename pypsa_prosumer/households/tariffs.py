@@ -65,7 +65,7 @@ def time_of_use(
     clock = Clock(n, timezone, network_timezone)
     prices = np.full(len(clock.times), require_number(price, "price"))
     days_off = dates.parse_dates(holidays, "holidays").normalize()
-    weekday = np.where(clock.days.isin(days_off), 6, clock.times.dayofweek)
+    weekday = np.where(clock.days.isin(days_off), 6, clock.times.day_of_week)
     for period in [periods] if isinstance(periods, Mapping) else periods:
         if not isinstance(period, Mapping) or "price" not in period or set(period) - set(_KEYS):
             raise InputError(

@@ -79,7 +79,8 @@ def pv_curves(
     case = "Intact" if result.contingency is None else f"{literal(result.contingency)} out"
     ending = _STOP_LABELS[result.stop_reason]
     ax.set_title(f"{case}: {ending} at {result.margin_mw / scale:.4g} {unit}", fontsize="medium")
-    ax.set(xlabel=f"added load, {unit}", ylabel="voltage, pu")
+    added = "rooftop PV" if result.grows == "pv" else "load"
+    ax.set(xlabel=f"added {added}, {unit}", ylabel="voltage, pu")
     legend_beside(ax, title="bus")
     return ax
 

@@ -6,6 +6,7 @@ The files hold five-minute data, read onto hours. Times are the least CPU time o
 Memory is the peak that tracemalloc sees, which includes numpy's arrays.
 """
 
+import csv
 import time
 import tracemalloc
 import warnings
@@ -52,10 +53,21 @@ def meter(starts: pd.DatetimeIndex) -> str:
     return f"100,NEM12,,,\n200,NSW1,E1,1,E1,N1,M1,kWh,5,\n{days.to_csv(header=False)}900\n"
 
 
-def plain(starts: pd.DatetimeIndex, columns: list[str] = REGIONS) -> str:
-    return pd.DataFrame(values(len(starts), len(columns)), starts, columns).to_csv(
-        index_label="start"
-    )
+def plain(starts: pd.DatetimeIndex, columns: list[str] = REGIONS, **form: str) -> str:
+    table = pd.DataFrame(values(len(starts), len(columns)), starts, columns)
+    return table.to_csv(index_label="start", **form)
+
+
+def thousands(starts: pd.DatetimeIndex) -> str:
+    cells = [f"{value:,.2f}" for value in values(len(starts))]
+    return pd.DataFrame({"NSW1": cells}, starts).to_csv(index_label="start")
+
+
+def entsoe(starts: pd.DatetimeIndex) -> str:
+    first, last = (times.strftime("%d.%m.%Y %H:%M") for times in (starts, starts.shift(1)))
+    load = "Actual Total Load [MW] - BZN|NSW1"
+    table = pd.DataFrame({"Time (UTC)": first + " - " + last, load: values(len(starts))})
+    return table.to_csv(index=False, quoting=csv.QUOTE_ALL)
 
 
 LAYOUTS = {  # with the rows that pandas must skip
@@ -64,6 +76,12 @@ LAYOUTS = {  # with the rows that pandas must skip
     "NEM12, one channel": (meter, {"skiprows": 2, "header": None}),
     "table of 5 series": (plain, {}),
     "table of 1 series": (partial(plain, columns=REGIONS[:1]), {}),
+    "day first, decimal commas": (
+        partial(plain, columns=REGIONS[:1], sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
+        {"sep": ";", "decimal": ","},
+    ),
+    "thousands separators": (thousands, {"thousands": ","}),
+    "ENTSO-E load": (entsoe, {}),
 }
 
 
@@ -88,11 +106,12 @@ def measure(name: str, days: int, path: Path) -> dict[str, float]:
     write, for_pandas = LAYOUTS[name]
     starts = pd.date_range("2022", periods=288 * days, freq="5min")
     path.write_text(write(starts))
-    ours = partial(read_series, f"{path}#NSW1", starts[::12])
+    options = {"network_timezone": "UTC"} if write is entsoe else {}
+    ours = partial(read_series, f"{path}#NSW1", starts[::12], read_options=options)
     return {
         "MB": path.stat().st_size / 1e6,
-        "ms": 1e3 * cpu_seconds(ours, 7),
-        "pandas ms": 1e3 * cpu_seconds(partial(pd.read_csv, path, **for_pandas), 7),
+        "ms": 1e3 * cpu_seconds(ours, 3),
+        "pandas ms": 1e3 * cpu_seconds(partial(pd.read_csv, path, **for_pandas), 3),
         "peak MB": peak_bytes(ours) / 1e6,
     }
 

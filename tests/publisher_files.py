@@ -165,7 +165,7 @@ def pvwatts(hours=DAYS, new=False):
 PVGIS_LEGEND = "\nP: PV system power (W)\nT2m: 2-m air temperature (degree Celsius)\n\nPVGIS (c)\n"
 
 
-def pvgis(hours=DAYS):
+def pvgis(hours=DAYS, minute=30):
     sun = sunshine(hours)
     top = (
         "Latitude (decimal degrees):\t45.000\nLongitude (decimal degrees):\t8.000\n\n"
@@ -173,7 +173,7 @@ def pvgis(hours=DAYS):
         "System losses (%):\t14.0\ntime,P,G(i),H_sun,T2m,WS10m,Int\n"
     )
     rows = [
-        (f"{t:%Y%m%d:%H}10", round(p * 2500, 2), p * 1100, 9.5, 3.1, 1.2, 0.0)
+        (f"{t:%Y%m%d:%H}{minute:02}", round(p * 2500, 2), p * 1100, 9.5, 3.1, 1.2, 0.0)
         for t, p in sun.items()
     ]
     return top + lines(*rows) + PVGIS_LEGEND, sun

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pypsa_prosumer.dates import parse_dates
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io import parse_read_options, read_series
 from pypsa_prosumer.io.series import logger
@@ -60,13 +61,14 @@ def _snapshots(start: object, periods: object, step: object) -> pd.DatetimeIndex
     """Return the snapshots that the options describe, or None for the file's own periods."""
     if start is None and periods is None and step is None:
         return None
+    first = None if start is None else parse_dates(start, "--start")[0]
     try:
         length = pd.Timedelta(step or "1h")
         if start is None or not isinstance(periods, int) or not 0 < periods <= 5_000_000:
             raise ValueError
         if length < pd.Timedelta(seconds=1):
             raise ValueError
-        return pd.date_range(start, periods=periods, freq=length, name="snapshot")
+        return pd.date_range(first, periods=periods, freq=length, name="snapshot")
     except (ValueError, OverflowError) as error:
         raise InputError(
             "These options give no snapshots. Write them as in --start 2024-01-01 --periods 48 "

@@ -1,13 +1,22 @@
 """The columns that a table of each component may have, and their units."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import pandas as pd
 
-from pypsa_prosumer.component.aggregators import NAME, STORE, read_attributes
+from pypsa_prosumer.component.aggregators import (
+    CHARGE,
+    NAME,
+    STORE,
+    allowed_values,
+    read_attributes,
+)
 from pypsa_prosumer.io.labels import key
 from pypsa_prosumer.io.units import split_unit
+from pypsa_prosumer.io.values import Quantity
+from pypsa_prosumer.validators import FINITE, Range
 
 COUNT, HOURS_OF_DAY = "a count", "hours of the day"
 # The arguments of `add_evs` and `add_hot_water` that a column may give, with their units.
@@ -24,7 +33,7 @@ TANK = {
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
+class TableKind:
     """A table's component, and the columns that it takes besides that component's inputs."""
 
     component: str
@@ -54,6 +63,27 @@ class Kind:
         units = {**self.inputs["unit"].fillna("per unit"), **self.extra}
         return {name: unit + "/month" * (name == "demand_charge") for name, unit in units.items()}
 
+    @cached_property
+    def words(self) -> dict[str, tuple[str, ...]]:
+        """The words that some inputs are chosen from."""
+        return {a: v for a, v in allowed_values(self.component).items() if not isinstance(v, Range)}
+
+    def is_optional(self, attr: str) -> bool:
+        """Return whether NaN is a value of an input, as it is of a set point."""
+        return attr in self.inputs.index and bool(pd.isna(self.inputs.at[attr, "default"]))
+
+    def quantity(self, attr: str) -> Quantity:
+        """Return the unit and the range of an input's series."""
+        allowed = allowed_values(self.component).get(attr, FINITE)
+        assert isinstance(allowed, Range)
+        return Quantity(
+            self.units[attr],
+            allowed.low,
+            allowed.high,
+            may_be_infinite=allowed.holds(math.inf),
+            may_be_empty=self.is_optional(attr),
+        )
+
     def column(self, header: str) -> str | None:
         """Return the column that a header names, with or without a unit."""
         name, unit = split_unit(header)
@@ -65,7 +95,7 @@ class Kind:
         return {key(name): name for name in self.units}
 
 
-AGGREGATORS = Kind(
+AGGREGATORS = TableKind(
     NAME,
     "aggregator",
     "prosumers",
@@ -77,5 +107,8 @@ AGGREGATORS = Kind(
     },
     ("bus", "load"),
 )
-STORES = Kind(STORE, "store", "stores", {"homes": COUNT}, ("aggregator",))
-SERIES_UNITS = {attr: kind.units[attr] for kind in (AGGREGATORS, STORES) for attr in kind.varying}
+STORES = TableKind(STORE, "store", "stores", {"homes": COUNT}, ("aggregator",))
+CHARGES = TableKind(CHARGE, "charge", "charges", {"homes": COUNT}, ("aggregator",))
+# The components that belong to an aggregator, and have a table beside that of the aggregators.
+OWNED = (STORES, CHARGES)
+SERIES_QUANTITIES = {a: kind.quantity(a) for kind in (AGGREGATORS, *OWNED) for a in kind.varying}

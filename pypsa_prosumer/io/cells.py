@@ -1,4 +1,4 @@
-"""The one place that opens users' files: from bytes to rows of text."""
+"""Read a text file or a sheet of a workbook into a DataFrame of text."""
 
 import codecs
 import csv
@@ -9,19 +9,25 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import Names, suggestion
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Array as Array
-from pypsa_prosumer.io.packed import Cells, split_plain
+
+Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
+Texts = NDArray[np.object_]
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 MAX_BYTES = 250_000_000
@@ -42,6 +48,89 @@ _TRIM = "Keep only the period and the columns that you need."
 _SAVE = "Save it as .csv or .xlsx."
 
 
+@dataclass(eq=False)
+class Cells:
+    """The rows of a file or sheet that are not empty.
+
+    `frame` holds the cells as stripped text. Its index is the row number that an editor shows.
+    """
+
+    source: str
+    frame: pd.DataFrame
+    delimiter: str | None = None  # None in a workbook
+    guessed_encoding: bool = False
+    cut_short: bool = False  # The last line has no line break, and fewer cells than those above.
+    files: Texts | None = None  # each row's file, if several were joined
+
+    @classmethod
+    def from_frame(cls, source: str, frame: pd.DataFrame) -> "Cells":
+        """Return the cells of a frame of text, without padding and empty rows."""
+        text = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy(object))
+        filled = text.astype(bool).any(axis=1)
+        return cls(source, pd.DataFrame(text[filled], frame.index[filled], dtype=object))
+
+    @classmethod
+    def from_rows(cls, source: str, numbered: Iterable[tuple[int, list[str]]]) -> "Cells":
+        """Return the cells of rows of any length, which come with their row numbers."""
+        rows = {line: row for line, row in numbered if row}
+        width = max(map(len, rows.values()), default=0)
+        if width > MAX_COLUMNS:
+            line = max(rows, key=lambda line: len(rows[line]))
+            raise InputError(
+                f"{source}, row {line} holds more than the limit of {MAX_COLUMNS:,} cells. {_TRIM}"
+            )
+        check_shape(source, len(rows), len(rows) * width)
+        padded = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)
+        return cls.from_frame(source, pd.DataFrame(padded, list(rows), dtype=object))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def text(self) -> Texts:
+        """The cells as an array, by position."""
+        return self.frame.to_numpy()
+
+    @cached_property
+    def head(self) -> list[list[str]]:
+        """The first rows, which hold any title and the header."""
+        return [self.row(row) for row in range(min(len(self), 200))]
+
+    def row(self, row: int) -> list[str]:
+        """Return a row's cells, without the empty ones at its end."""
+        return "\0".join(self.text[row].tolist()).rstrip("\0").split("\0")
+
+    def file(self, row: int) -> str:
+        """Return the name of the file that a row is from."""
+        return self.source if self.files is None else self.files[row]
+
+    def place(self, row: int) -> str:
+        """Return a row's file and number, for a message."""
+        return f"{self.file(row)}, row {self.frame.index[row]}"
+
+    def error(self, fault: str, row: int) -> InputError:
+        """Return an error that starts with a row's file and number."""
+        return InputError(f"{self.place(row)}: {fault}")
+
+    def check_widths(self, header: int, rows: Rows) -> None:
+        """Raise `InputError` if one of the rows has more cells than the header."""
+        width = len(self.row(header))
+        if (too_long := rows[self.text[rows, width:].astype(bool).any(axis=1)]).size:
+            raise self.error(
+                f"it has {len(self.row(too_long[0]))} cells, but the header in row "
+                f"{self.frame.index[header]} has {width}. Name every column, and quote cells that "
+                "hold the delimiter.",
+                too_long[0],
+            )
+
+    def find_row(self, fits: Callable[[list[str]], object], within: int) -> int | None:
+        """Return the first row whose filled cells, in lower case, fit. Only `within` are tried."""
+        for position, row in enumerate(self.head[:within]):
+            if fits([cell.lower() for cell in row[:300] if cell]):
+                return position
+        return None
+
+
 def read_bytes(path: Path) -> bytes:
     """Return a file's content, unless it is over the size limit."""
     try:
@@ -56,14 +145,14 @@ def read_bytes(path: Path) -> bytes:
 
 
 def check_size(source: object, size: int, times: int = 1) -> None:
-    """Refuse more bytes than `times` the limit."""
+    """Raise `InputError` if `size` is more than `times` the limit on bytes."""
     if size > times * MAX_BYTES:
         limit = times * MAX_BYTES / 1e6
         raise InputError(f"{source} holds more than the limit of {limit:g} MB. {_TRIM}")
 
 
 def check_shape(source: object, rows: int, cells: int, times: int = 1) -> None:
-    """Refuse a table that is small as a file and would still fill the memory."""
+    """Raise `InputError` for more than `times` the limit on rows or cells."""
     if rows > times * MAX_ROWS or cells > times * MAX_CELLS:
         raise InputError(
             f"{source} holds more than the limit of {times * MAX_ROWS:,} rows or "
@@ -81,47 +170,64 @@ def read_cells(
 def parse_cells(
     path: str, data: bytes, options: ReadOptions, likely_sheet: str, others: Collection[str] = ()
 ) -> Cells:
-    """Return the cells in a file's content."""
+    """Return the cells in a file's content.
+
+    Of a workbook's sheets, `likely_sheet` is read if it exists, and `others` are passed over.
+    """
     if data.startswith(b"PK\x03\x04"):
         with _workbook(path, data) as book:
             name = _chosen_sheet(path, book, options.sheet, likely_sheet, others)
-            cells = Cells.of_rows(f"{path}, sheet {name!r}", _sheet_rows(path, book[name]))
+            cells = Cells.from_rows(f"{path}, sheet {name!r}", _sheet_rows(path, book[name]))
     else:
         text, guessed = _decode(path, data, options.encoding)
         cells = _text_cells(path, text)
         cells.guessed_encoding = guessed
     if not len(cells):
         raise InputError(f"{cells.source} is empty. Give a table with a header and rows.")
-    if cells.widths.max() > MAX_COLUMNS:
-        place = cells.place(int(cells.widths.argmax()))
-        raise InputError(f"{place} holds more than the limit of {MAX_COLUMNS:,} cells. {_TRIM}")
     return cells
 
 
 def _text_cells(path: str, text: str) -> Cells:
-    if "\r" in text:
-        text = text.replace("\r", "") if _is_windows(text) else re.sub(r"\r\n?", "\n", text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    check_shape(path, text.count("\n"), 0)
     delimiter = _delimiter(text)
-    if len(text) > MAX_ROWS:
-        check_shape(path, text.count("\n"), text.count(delimiter))
-    if plain := split_plain(text, delimiter):
-        data, counts = plain
-        cells = Cells.of(path, data, counts, np.arange(1, len(counts) + 1))
-        if (long := np.diff(cells.edges) > csv.field_size_limit()).any():
-            line = np.searchsorted(counts.cumsum(), long.argmax(), "right") + 1
-            raise InputError(f"{path}, row {line}: a cell is far too long. Correct the row.")
+    frame = _read_csv(path, text, delimiter)
+    if frame is None:
+        cells = Cells.from_rows(path, _csv_rows(path, text, delimiter))
     else:
-        cells = Cells.of_rows(path, _text_rows(path, text, delimiter))
+        cells = Cells.from_frame(path, frame)
     *above, last = (line.count(delimiter) for line in text[-100_000:].rsplit("\n", 4)[-4:])
     cells.delimiter = delimiter
     cells.cut_short = not text.endswith("\n") and last < min(above, default=0)
     return cells
 
 
-def _is_windows(text: str) -> bool:
-    """Tell whether a line feed follows every carriage return."""
-    data = np.frombuffer(text.encode(errors="replace"), np.uint8)
-    return not ((data[:-1] == 13) & (data[1:] != 10)).any()
+def _read_csv(path: str, text: str, delimiter: str) -> pd.DataFrame | None:
+    """Return a row for each line, or None if pandas cannot give that.
+
+    It cannot where a quoted cell holds a line break, and it gives up on some files whose rows
+    differ much in length. The `csv` module then reads the file, or finds the row that is at fault.
+    """
+    lines = text.removesuffix("\n").split("\n")
+    if max(map(len, lines)) > csv.field_size_limit():
+        return None
+    count, width = len(lines), 1 + max(line.count(delimiter) for line in lines)
+    del lines
+    check_shape(path, count, count * width)
+    header = delimiter.join(map(str, range(width)))  # pandas takes the width from the first row
+    with suppress(pd.errors.ParserError):
+        frame = pd.read_csv(
+            io.BytesIO(f"{header}\n{text}".encode(errors="replace")),
+            sep=delimiter,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+        if len(frame) == count:
+            frame.index = pd.RangeIndex(1, count + 1)
+            return frame
+    return None
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -154,11 +260,11 @@ def _decode(path: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path} is neither text nor an .xlsx workbook. {_SAVE}")
-    return _plain(text.rstrip("\x1a")), guessed
+    return _normalised(text.rstrip("\x1a")), guessed
 
 
-def _plain(text: str) -> str:
-    """Make text that looks the same be the same."""
+def _normalised(text: str) -> str:
+    """Return text with normalised Unicode, and without invisible characters."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
@@ -169,7 +275,7 @@ def _reader(text: str, delimiter: str) -> Any:
 
 
 def _delimiter(text: str) -> str:
-    """Return the mark that splits the most rows alike. A comma, which may be decimal, is last."""
+    """Return the delimiter that gives most rows one length. In a tie, a comma may be decimal."""
     if declared := re.match(r'"?sep=([,;|\t])', text):
         return declared[1]
     sample = "\n".join(text[:1_000_000].split("\n", 400)[:400])
@@ -185,22 +291,21 @@ def _delimiter(text: str) -> str:
     return max(marks, key=rows_alike) if marks[1:] else marks[0]
 
 
-def _text_rows(path: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    # A last line of our own shows whether an open quote has swallowed the rest of the file.
-    reader, line, row = _reader(text + "\n\n", delimiter), 1, []
-    start = line
+def _csv_rows(path: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with the number of the line on which it starts."""
+    # An added empty line shows whether an open quote has swallowed the rest of the file.
+    reader, start, line, row = _reader(text + "\n\n", delimiter), 1, 1, []
+    remedy = "Correct the row, or, if the file was cut short, download it again."
     try:
         for row in reader:
             start = line
             yield start, row
             line = reader.line_num + 1
     except csv.Error:
-        start, row = line, ["too long"]
+        fault = "a cell is far too long, or a quotation mark is never closed."
+        raise InputError(f"{path}, row {line}: {fault} {remedy}") from None
     if row:
-        raise InputError(
-            f"{path}, row {start}: a quotation mark is never closed, or a cell is far too long. "
-            "Correct the row, or, if the file was cut short, download it again."
-        )
+        raise InputError(f"{path}, row {start}: a quotation mark is never closed. {remedy}")
 
 
 @contextmanager
@@ -274,7 +379,7 @@ def _cell_text(cell: Any) -> str:
         minutes = round(value.total_seconds() / 60)
         return f"{minutes // 60}:{minutes % 60:02}"
     if type(value) not in (int, float):
-        return _plain(str(value)).replace("\0", "")
+        return _normalised(str(value)).replace("\0", "")
     if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
         return f"{value * 100:.15g}e0%"
     text = repr(value).removesuffix(".0")

@@ -1,4 +1,4 @@
-"""Names as people write them."""
+"""Match names whatever their case and spacing, and suggest the closest one."""
 
 import difflib
 import re
@@ -10,6 +10,7 @@ from functools import lru_cache
 from pypsa_prosumer.io.units import split_unit
 
 _AEMO_REGION = re.compile(r"(nsw|qld|vic|sa|tas)1")
+_AS_FLOAT = re.compile(r"(\d+)[.,]0")  # a number as a name, after a spreadsheet has saved it
 
 
 @lru_cache(maxsize=4096)
@@ -22,8 +23,8 @@ def key(name: str) -> str:
     ('pvpnom', 'nsw', '1_1')
     """
     text = unicodedata.normalize("NFKC", name).casefold().strip()
-    if region := _AEMO_REGION.fullmatch(text):
-        return region[1]
+    if match := _AEMO_REGION.fullmatch(text) or _AS_FLOAT.fullmatch(text):
+        return match[1]
     return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[\s_-]+", "_", text))
 
 
@@ -39,11 +40,13 @@ class Names:
             if units:
                 self._places[2, key(split_unit(name)[0])].append(place)
                 if "|" in name:  # ENTSO-E's BZN|FR
-                    self._places[2, key(name.partition("|")[2])].append(place)
+                    self._places[3, key(name.partition("|")[2])].append(place)
+                elif " - " in name:  # its "Solar - Actual Aggregated"
+                    self._places[3, key(name.partition(" - ")[0])].append(place)
 
     def find(self, name: str) -> list[int]:
         """Return the positions of the closest kind of match."""
-        tries = ((0, name), (1, key(name)), (2, key(name)))
+        tries = ((0, name), (1, key(name)), (2, key(name)), (3, key(name)))
         return next((self._places[t] for t in tries if t in self._places), [])
 
 

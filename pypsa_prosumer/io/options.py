@@ -1,16 +1,17 @@
-"""Read options: a user's answers to what a file leaves open."""
+"""Read options, with which a user decides what is ambiguous in a file."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from datetime import tzinfo
+from numbers import Integral
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
+from pypsa_prosumer.dates import parse_timezone
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import suggestion
 from pypsa_prosumer.io.units import unit_of
+from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, is_number
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class ReadOptions:
     unit: str | None = None
     year: int | None = None
     rated_irradiance: float | None = None
+    cumulative: bool | None = None
 
 
 def _is_encoding(value: Any) -> bool:
@@ -41,38 +43,38 @@ def _is_encoding(value: Any) -> bool:
 
 def _is_zone(value: Any) -> bool:
     try:
-        ZoneInfo(value)
-    except (LookupError, OSError, TypeError, ValueError):
+        return bool(isinstance(value, str | tzinfo) and parse_timezone(value))
+    except InputError:
         return False
-    return True
-
-
-def _is_amount(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
 
 
 _Rule = tuple[Callable[[Any], bool], str]
 _STAMPS: _Rule = (lambda x: x in ("start", "end"), "start or end")
 _ZONE: _Rule = (_is_zone, "a time zone such as Australia/Sydney or UTC")
+_BOOLEAN: _Rule = (lambda x: isinstance(x, bool), "true or false")
 _RULES: dict[str, _Rule] = {
     "encoding": (_is_encoding, "an encoding such as utf-8 or cp1250"),
     "decimal": (lambda x: x in (".", ","), "'.' or ','"),
     "sheet": (lambda x: isinstance(x, str), "the name of a sheet"),
-    "dayfirst": (lambda x: isinstance(x, bool), "true or false"),
+    "dayfirst": _BOOLEAN,
+    "cumulative": _BOOLEAN,
     "stamps": _STAMPS,
     "timezone": _ZONE,
-    "fill_gaps": (_is_amount, "the longest gap to fill, in hours"),
+    "fill_gaps": (
+        lambda x: is_number(x) and NON_NEGATIVE.holds(x),
+        "the longest gap to fill, in hours",
+    ),
     "network_stamps": _STAMPS,
     "network_timezone": _ZONE,
     "unit": (lambda x: isinstance(x, str) and bool(unit_of(x)), "a unit such as kW or c/kWh"),
     "year": (lambda x: isinstance(x, Integral) and 1800 < int(x) < 2200, "a year of the file"),
-    "rated_irradiance": (lambda x: _is_amount(x) and x > 0, "W/m2, such as 1000"),
+    "rated_irradiance": (lambda x: is_number(x) and POSITIVE.holds(x), "W/m2, such as 1000"),
 }
 _NUMBERS = {"fill_gaps": float, "year": int, "rated_irradiance": float}
 
 
 def check_read_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return checked options. Under a file's name stand the options for that file alone."""
+    """Return checked options. A file's name may map to options for that file alone."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -91,6 +93,8 @@ def _checked(key: str, value: Any) -> Any:
     allowed, wanted = _RULES[key]
     if not allowed(value):
         raise InputError(f"The read option {key} is {value!r}. Give {wanted}.")
+    if _RULES[key] is _ZONE:
+        return parse_timezone(value)
     return _NUMBERS[key](value) if key in _NUMBERS else value
 
 
@@ -109,7 +113,7 @@ def parse_read_options(texts: Iterable[str]) -> dict[str, Any]:
         if not equals or file in _RULES:
             raise InputError(f"The read option {text!r} is not KEY=VALUE or FILE:KEY=VALUE.")
         value: Any = right.strip()
-        if key == "dayfirst":
+        if _RULES.get(key) is _BOOLEAN:
             value = {"true": True, "false": False}.get(value.lower(), value)
         elif key in _NUMBERS and value.replace(".", "", 1).isdecimal():
             value = float(value) if "." in value else int(value)
@@ -128,7 +132,7 @@ def options_for(path: Path, options: Mapping[str, Any]) -> ReadOptions:
 
 
 def refuse_unused(options: Mapping[str, Any], paths: Iterable[Path]) -> None:
-    """Refuse options for a file that is not among those read: its name must be misspelt."""
+    """Raise `InputError` for options of a file that is not read, as its name must be misspelt."""
     paths = list(paths)
     for name, own in options.items():
         if isinstance(own, Mapping) and not any(_names(name, path) for path in paths):

@@ -1,37 +1,41 @@
-"""From a file's stamps to the periods that its values stand for."""
+"""Turn a series' stamps into the periods that its values stand for."""
 
+import calendar
 import re
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pypsa_prosumer.io.cells import MAX_ROWS
-from pypsa_prosumer.io.choice import Source
+from pypsa_prosumer.dates import HOUR as HOUR
+from pypsa_prosumer.io.cells import MAX_ROWS, Array, Rows
+from pypsa_prosumer.io.clocks import on_network_clock, warn_of_overruling
 from pypsa_prosumer.io.labels import key
-from pypsa_prosumer.io.packed import Array, Rows
-from pypsa_prosumer.io.stamps import DAY, Stamps
-from pypsa_prosumer.io.trace import Trace
-from pypsa_prosumer.io.zones import Seconds, as_time, fixed, standard_offset, to_utc
+from pypsa_prosumer.io.metadata import Metadata
+from pypsa_prosumer.io.registers import differences, is_cumulative
+from pypsa_prosumer.io.stamps import DAY
+from pypsa_prosumer.io.values import SeriesValues
+from pypsa_prosumer.io.zones import Seconds, as_time
 
-HOUR = pd.Timedelta(hours=1)
 _SAYS_END = re.compile(r"settlementdate|intervaldatetime|(?<!week)(?<!cal)end")
 _SAYS_START = re.compile(r"start|begin|^from|from$")
 _AEMO_HEADER = re.compile(r"(nsw|qld|vic|sa|tas)1\b", re.I)
+_LEAP_DAY = 59 * DAY  # after the start of the year
 
 
 @dataclass(frozen=True)
 class Periods:
-    """Periods of one length in rising order, perhaps with gaps, and the source's value for each.
+    """Periods of one length in rising order, perhaps with gaps, and the series' value for each.
 
     If the file has a `zone`, they are in the standard time of the network's, else on its own clock.
     """
 
+    values: SeriesValues
+    numbers: Array  # of each value, in the file's unit
+    hours: Array  # of each value, which may hold for several of these periods
     begins: Seconds
     seconds: int
-    values: Rows
-    hours: Array  # of each value of the source, which may hold for several of these periods
+    positions: Rows  # of each period's value
     stamped_at_end: bool
     zone: str | None
     typical: bool
@@ -48,23 +52,19 @@ class Periods:
         return pd.Timedelta(seconds=self.seconds)
 
 
-class _Part(NamedTuple):
-    """A trace's stamps, one for each value."""
-
-    stamps: Stamps
-    clock: Seconds
-    times: Seconds  # on the clock of `Periods`
-    lengths: Seconds | None
-    unclear: np.ndarray
-    zone: str | None
-
-
 def stamped_at(times: Seconds, step: int) -> str | None:
-    """Return "start" or "end" if the times fill whole days when read so."""
+    """Return "start" or "end" if the times fill whole days when they are read so."""
     first, last = times.min() % DAY, times.max() % DAY
     if first == 0:
         return "start"
     return "end" if first == step and last == 0 else None
+
+
+def stated_convention(meta: Metadata) -> str | None:
+    """Return "start" or "end" if the publisher or the header says what the stamps mark."""
+    header = key(meta.stamps.header if meta.stamps else "")
+    said = "start" if _SAYS_START.search(header) else "end" if _SAYS_END.search(header) else None
+    return meta.layout.stamps or said
 
 
 def minutes(step: pd.Timedelta | int) -> str:
@@ -72,183 +72,217 @@ def minutes(step: pd.Timedelta | int) -> str:
     return f"{(step.total_seconds() if isinstance(step, pd.Timedelta) else step) / 60:g} minutes"
 
 
-def read_periods(source: Source, zone: str | None) -> Periods:
-    """Return the periods of a series, for a network on the clock of `zone` if that is known."""
-    parts = [_part(trace, zone) for trace in source.traces]
-    ends = np.cumsum([len(part.clock) for part in parts])
-    if odd := [at for at, part in enumerate(parts) if bool(part.zone) != bool(parts[0].zone)]:
-        fault = f"only one of this and {source.place(0)} states a time zone. Give it in both."
-        raise source.error(ends[odd[0] - 1], fault)
-    clock, times, unclear = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("clock", "times", "unclear")
-    )
-    values = np.flatnonzero(~unclear)
-    values = values[np.argsort(times[values], kind="stable")]
-    if len(values) < 2 and (parts[0].lengths is None or not len(values)):
-        raise source.error(0, "one time is too few to tell the step. Add rows.")
+def read_periods(values: SeriesValues, network_zone: str | None) -> Periods:
+    """Return the periods of a series, for a network on the clock of `network_zone` if known."""
+    clock, times, unclear, zone = on_network_clock(values, network_zone)
+    given = np.nan_to_num(values["length"]).astype(np.int64)  # 0 where the file gives no length
+    order = np.flatnonzero(~unclear)
+    order = order[np.argsort(times[order], kind="stable")]
+    if not len(order) or (len(order) < 2 and not given.any()):
+        raise values.error(0, "one time is too few to tell the step. Add rows.")
 
     # Files that were published years apart may differ in their step.
-    common = _step(times[values]) if len(parts) > 1 else 0
-    steps = [
-        np.full(len(part.times), _step(part.times[~part.unclear]) or common)
-        if part.lengths is None
-        else part.lengths
-        for part in parts
-    ]
-    lengths = np.concatenate(steps)
-    if not lengths.all():
-        raise _overlap(source, times, *values[:2])
-    loose = np.repeat([part.lengths is None for part in parts], np.diff(ends, prepend=0))
-    _check_doubled(source, times, values[loose[values]])
-    at_end = loose.any() and _convention(source, parts[0].stamps, clock, times, values, lengths)
-    begins = times - lengths * (loose & at_end)
-    if not loose.all() or len(parts) > 1:
-        values = values[np.argsort(begins[values], kind="stable")]
+    before, after = given.copy(), given.copy()
+    for here in (here for here in values.slices if not given[here.start]):
+        several = np.ptp(times[here]) > 0
+        before[here], after[here] = _steps(times[here if several else order], times[here])
+    if not after.all():
+        raise _overlap(values, times, zone, *order[:2])
 
-    step = int(np.gcd.reduce(pd.unique(lengths[values])))
-    apart = np.diff(begins[values])
+    numbers, at_end = values["number"], False
+    if cumulative := is_cumulative(values):
+        begins = times + given  # An interval's running total is that at its end.
+        lengths = after
+    else:
+        at_end = not given.all() and _is_stamped_at_end(values, clock, times, order, after)
+        lengths = before if at_end else after
+        begins = times - lengths * (at_end & (given == 0))
+    order = _without_repeats(values, order, begins, lengths, times, zone)
+
+    step = int(np.gcd.reduce(pd.unique(lengths[order])))
+    apart = np.diff(begins[order])
     if (uneven := np.flatnonzero(apart % step)).size:
-        raise source.error(
-            values[uneven[0] + 1],
-            f"{as_time(times[values[uneven[0] + 1]])} is {minutes(apart[uneven[0]])} after the "
-            f"time before it, but the file's step is {minutes(step)}. Correct the time, or "
-            "resample the file to one step.",
+        earlier, later = order[uneven[0] : uneven[0] + 2]
+        raise values.error(
+            later,
+            f"{as_time(times[later])} is {minutes(times[later] - times[earlier])} after the time "
+            f"before it, but the file's step is {minutes(step)}. Correct the time, or resample "
+            "the file to one step.",
         )
-    if (doubled := np.flatnonzero(apart < lengths[values[:-1]])).size:
-        raise _overlap(source, times, *values[doubled[0] : doubled[0] + 2])
+    if (doubled := np.flatnonzero(apart < lengths[order[:-1]])).size:
+        raise _overlap(values, times, zone, *order[doubled[0] : doubled[0] + 2])
+    if cumulative:
+        order, numbers, lengths = differences(values, order, begins, lengths)
+    elif "sampled" in values.frame:
+        numbers = _centred(numbers, order, begins + values["sampled"], begins + lengths / 2)
 
-    starts, counts = begins[values], lengths[values] // step
+    starts, counts = begins[order], lengths[order] // step
     if counts.max() > 1:
         if counts.sum() > MAX_ROWS:
             fault = f"the lengths of the periods have only {minutes(step)} in common. Correct them."
-            raise source.error(values[counts.argmin()], fault)
+            raise values.error(order[counts.argmin()], fault)
         within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-        starts, values = np.repeat(starts, counts) + within * step, np.repeat(values, counts)
-    left_out = {int(v): (int(begins[v]), int(clock[v])) for v in np.flatnonzero(unclear)}
-    by_end = bool(at_end) or source.traces[0].layout.stamps == "end" and not loose.any()
-    first = parts[0]
+        starts, order = np.repeat(starts, counts) + within * step, np.repeat(order, counts)
+    first = values.parts[0]
     return Periods(
-        starts, step, values, lengths / 3600, by_end, first.zone, first.stamps.typical, left_out
+        values,
+        numbers,
+        hours=lengths / 3600,
+        begins=starts,
+        seconds=step,
+        positions=order,
+        stamped_at_end=bool(at_end or (first.layout.stamps == "end" and given.all())),
+        zone=zone,
+        typical=bool(first.stamps and first.stamps.typical),
+        unclear={int(v): (int(begins[v]), int(clock[v])) for v in np.flatnonzero(unclear)},
     )
 
 
-def _step(times: Seconds) -> int:
-    """Return the commonest step between distinct times, or 0 if there is one time."""
-    apart = np.diff(np.sort(times, kind="stable"))
-    steps, counts = np.unique(apart[apart > 0], return_counts=True)
-    return int(steps[counts.argmax()]) if len(steps) else 0
+def _steps(all_times: Seconds, times: Seconds) -> tuple[Seconds, Seconds]:
+    """Return the step of `all_times` just before and just after each of `times`, or 0.
+
+    A file may change its step, as markets do. To tell that from missing rows, a step counts only
+    if it lasts for a day, or for three hours at either end of the file. Elsewhere the shorter of
+    the steps on either side holds, so that what is left is a gap.
+    """
+    distinct = np.sort(pd.unique(all_times))
+    if not len(apart := np.diff(distinct)):
+        return np.zeros_like(times), np.zeros_like(times)
+    commonest = pd.Series(apart).mode()[0]
+    starts = np.flatnonzero(np.diff(apart, prepend=0))
+    sizes, counts = apart[starts], np.diff(starts, append=len(apart))
+    at_an_end = np.isin(starts, starts[[0, -1]])
+    lasting = (counts >= 3) & (sizes * counts >= np.where(at_an_end, 3, 23) * 3600)
+    lasting |= (sizes <= commonest) & (counts >= np.where(at_an_end, 3, 8))
+    lasting &= (sizes <= max(commonest, 3600)) & (
+        (sizes % commonest == 0) | (commonest % sizes == 0)
+    )
+    known = pd.Series(np.where(lasting, sizes, np.nan))
+    sizes = np.fmin(known.ffill(), known.bfill()).fillna(commonest).to_numpy(np.int64)
+    steps, at = np.repeat(sizes, counts), np.searchsorted(distinct, times)
+    return steps.take(at - 1, mode="clip"), steps.take(at, mode="clip")
 
 
-def _check_doubled(source: Source, times: Seconds, values: Rows) -> None:
-    if (doubled := np.flatnonzero(np.diff(times[values]) == 0)).size:
-        raise _overlap(source, times, *values[doubled[0] : doubled[0] + 2])
+def _without_repeats(
+    values: SeriesValues,
+    order: Rows,
+    begins: Seconds,
+    lengths: Seconds,
+    times: Seconds,
+    zone: str | None,
+) -> Rows:
+    """Return the values by time, without those that repeat a period and its value, or lack one."""
+    numbers, part = values["number"], values["part"]
+    order = order[np.lexsort((np.isnan(numbers[order]), begins[order]))]
+    repeats = np.r_[False, (np.diff(begins[order]) == 0) & (np.diff(lengths[order]) == 0)]
+    if not repeats.any():
+        return order
+    kept, again = order[~repeats][(~repeats).cumsum()[repeats] - 1], order[repeats]
+    units = pd.factorize(np.array([(values.series.unit(m) or "").lower() for m in values.parts]))[0]
+    same = np.isclose(numbers[kept], numbers[again], rtol=1e-9, atol=0)
+    same &= (units[part[kept]] == units[part[again]]) & (
+        values["unit"][kept] == values["unit"][again]
+    )
+    same |= np.isnan(numbers[again])
+    if not zone and not values.parts[0].layout.published:
+        # One file's repeated hour at night may be the clocks going back, even if its values agree.
+        days, at_night = (times[again] + 3600) // DAY, (times[again] + 3600) % DAY <= 5 * 3600
+        same &= (part[kept] != part[again]) | np.isin(days, days[~at_night])
+    if not same.all():
+        raise _overlap(values, times, zone, kept[~same][0], again[~same][0])
+    return order[~repeats]
 
 
-def _overlap(source: Source, times: Seconds, *values: int) -> Exception:
-    first, second = sorted(values)
-    other, here = source.place(first), source.place(second)
-    trace = source.locate(second)[0]
+def _overlap(values: SeriesValues, times: Seconds, zone: str | None, *both: int) -> Exception:
+    first, second = sorted(both)
+    other, here = values.place(first), values.place(second)
     remedy = "Delete one of them."
     if (file := other.partition(", row ")[0]) != here.partition(", row ")[0]:
-        remedy = "The files overlap. Name fewer, as in all.zip/2024*, or delete the doubled rows."
-    elif not trace.layout.published and not trace.table.options.timezone:
+        remedy = (
+            "The files overlap and do not agree. Name fewer, as in all.zip/2024*, or delete the "
+            "doubled rows."
+        )
+    elif not (values.parts[0].layout.published or zone or values.parts[0].table.options.timezone):
         remedy = (
             "If the clocks went back, set the read option timezone, such as Australia/Sydney. "
             "Otherwise delete one of them."
         )
     other = other.removeprefix(f"{file}, ") if here.startswith(f"{file}, row") else other
-    return source.error(second, f"{as_time(times[second])} is in {other} too. {remedy}")
+    return values.error(second, f"{as_time(times[second])} is in {other} too. {remedy}")
 
 
-def _part(trace: Trace, network: str | None) -> _Part:
-    if not trace.stamps:
-        fault = "it numbers the rows, but dates are needed. Write them as 2010-01-12 13:30."
-        raise trace.table.error(fault)
-    stamps = trace.stamps()
-    rows = trace.rows if trace.width == 1 else np.repeat(trace.rows, trace.width)
-    clock, lengths = stamps.clock[rows], None if stamps.lengths is None else stamps.lengths[rows]
-    if lengths is not None and trace.width > 1:
-        clock = clock + lengths * np.tile(np.arange(trace.width), len(trace.rows))
-    offset = np.full(len(rows), np.nan) if stamps.offset is None else stamps.offset[rows]
-    given, zone = ~np.isnan(offset), _zone(trace, stamps, network)
-    unclear = np.zeros(len(rows), bool)
-    if not given.all() and given.any() and not zone:
-        fault = "its time has no offset from UTC, but other rows have one. Give it in every row."
-        raise trace.table.error(fault, rows[given.argmin()], stamps.column)
-    if not given.any() and (not zone or (zone == network and pd.Index(clock).is_unique)):
-        return _Part(stamps, clock, clock, lengths, unclear, None)
-    if not network:
-        raise trace.table.error(
-            f"its times are in {zone or 'a zone'}, and the network's snapshots have none. Set the "
-            "read option network_timezone, such as UTC or Australia/Brisbane (NEM time)."
-        )
-    utc = clock - np.nan_to_num(offset).astype(np.int64)
-    if zone and not given.all():
-        # Newest first or not: the order tells the two 02:00 of a clock change apart.
-        order = np.flatnonzero(~given)[:: -1 if clock[0] > clock[-1] else 1]
-        utc[order], unclear[order] = to_utc(clock[order], zone)
-    zone = zone or fixed(offset.min())
-    return _Part(stamps, clock, utc + standard_offset(network), lengths, unclear, zone)
+def _centred(numbers: Array, order: Rows, sampled: Array, middles: Array) -> Array:
+    """Return instantaneous values interpolated to the middle of their periods."""
+    centred, known = numbers.copy(), order[np.isfinite(numbers[order])]
+    if len(known):
+        centred[known] = np.interp(middles[known], sampled[known], numbers[known])
+    return centred
 
 
-def _zone(trace: Trace, stamps: Stamps, network: str | None) -> str | None:
-    """Return the zone of a file's clock, unless that is the network's."""
-    layout, option = trace.layout, trace.table.options.timezone
-    if stamps.zone:
-        return stamps.zone
-    if layout.standard_time or stamps.typical:
-        zone = option or network
-        return fixed(standard_offset(zone)) if zone else None
-    if option and layout.zone and _offsets(option) != _offsets(layout.zone):
-        _overruled(trace, f"timezone={option}", layout.zone)
-    if not option and network and stamps.offset is None and "local" in stamps.header.lower():
-        raise trace.table.error(
-            "local time may include daylight saving. Set the read option timezone, such as "
-            "Australia/Sydney (Australia/Brisbane is NEM time)."
-        )
-    return option or (layout.zone if network else None)
-
-
-def _offsets(zone: str) -> list[object]:
-    return [pd.Timestamp(day, tz=zone).utcoffset() for day in ("2024-01-15", "2024-07-15")]
-
-
-def _overruled(trace: Trace, option: str, specified: str) -> None:
-    trace.table.warn(
-        f"the read option {option} overrules the {specified} of its layout, {trace.layout.name}. "
-        f"If it is meant for another file, give it as FILE:{option}."
-    )
-
-
-def _convention(
-    source: Source, stamps: Stamps, clock: Seconds, times: Seconds, values: Rows, lengths: Seconds
+def _is_stamped_at_end(
+    values: SeriesValues, clock: Seconds, times: Seconds, order: Rows, steps: Seconds
 ) -> bool:
-    """Tell whether stamps mark the end of their periods."""
-    trace, step = source.traces[0], lengths[values[0]]
-    option, specified = trace.table.options.stamps, trace.layout.stamps
+    """Return whether stamps mark the end of their periods, or raise `InputError` if unclear."""
+    meta, step = values.parts[0], steps[order[0]]
+    option, specified = meta.table.options.stamps, meta.layout.stamps
     if option and specified and option != specified:
-        _overruled(trace, f"stamps={option}", f"stamps={specified}")
-    if option or specified:
-        return (option or specified) == "end"
-    if _SAYS_START.search(key(stamps.header)):
-        return False
-    if _SAYS_END.search(key(stamps.header)):
-        return True
+        warn_of_overruling(meta, f"stamps={option}", f"stamps={specified}")
+    if convention := option or stated_convention(meta):
+        return convention == "end"
 
     # The days may be whole on the file's clock, or on the one that it was converted from.
-    clocks = (clock[values], times[values])
+    clocks = (clock[order], times[order])
     shapes = {stamped_at(found, step) for found in clocks} - {None}
     since_midnight = [found[0] % DAY for found in clocks]
     doubtful = (
         step in since_midnight
         or (step <= 3600 and all(time % step for time in since_midnight))
-        or any(map(_AEMO_HEADER.match, trace.table.headers))
+        or any(map(_AEMO_HEADER.match, meta.table.headers))
     )
     if doubtful and len(shapes) != 1:
-        raise source.error(
-            values[0],
+        raise values.error(
+            order[0],
             f"{as_time(clocks[0][0])} may be the start or the end of the first period. Set the "
             "read option stamps=start, or stamps=end as in AEMO's files.",
         )
     return shapes == {"end"}
+
+
+def year_of(times: Seconds) -> Seconds:
+    """Return the calendar year of each time."""
+    return times.astype("datetime64[s]").astype("datetime64[Y]").astype(np.int64) + 1970
+
+
+def _new_year(year: int) -> int:
+    return int(np.datetime64(f"{year:04}-01-01T00:00:00").astype(np.int64))
+
+
+def repeat_year(periods: Periods, year: int, needed: Seconds, shift: int) -> Periods | None:
+    """Return the periods of `year` on the same dates in the years of the times that are `needed`.
+
+    The file's calendar is `shift` seconds behind the periods' clock. 28 February stands in for a
+    29th that the file lacks.
+    """
+    clock = periods.begins - shift
+    inside = year_of(clock) == year
+    if not inside.any():
+        return None
+    since, values = clock[inside] - _new_year(year), periods.positions[inside]
+    if not calendar.isleap(year):
+        since = since + DAY * (since >= _LEAP_DAY)
+    if not (since // DAY == 59).any():
+        eve, at = since // DAY == 58, np.searchsorted(since, _LEAP_DAY)
+        since, values = np.insert(since, at, since[eve] + DAY), np.insert(values, at, values[eve])
+
+    begins, found = [], []
+    for target in np.unique(year_of(needed - shift)).tolist():
+        common = not calendar.isleap(target)
+        kept = ~(common & (since // DAY == 59))
+        begins.append(
+            _new_year(target) + shift + (since - DAY * (common & (since >= _LEAP_DAY)))[kept]
+        )
+        found.append(values[kept])
+    starts = np.concatenate(begins)
+    if not len(starts):
+        return None
+    return replace(periods, begins=starts, positions=np.concatenate(found), unclear={})

@@ -1,4 +1,4 @@
-"""Warnings of series that can be read, but can hardly be right."""
+"""Warnings about series that can be read, but are unlikely to be right."""
 
 import re
 from collections.abc import Iterator
@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pypsa_prosumer.io.choice import Source
-from pypsa_prosumer.io.packed import Array
+from pypsa_prosumer.io.cells import Array
+from pypsa_prosumer.io.choice import FileSeries
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.snapshots import Snapshots
 from pypsa_prosumer.io.units import unit_of
@@ -18,19 +18,21 @@ _SMALL_CURRENCY = re.compile(r"jpy|¥|huf|czk|inr|kk|nok|sek|zar")
 _UNIT = "Give the unit in the header, or as the read option unit."
 
 
-def doubts(
-    file: SeriesFile, source: Source, attribute: str, values: Array, snapshots: Snapshots
+def series_warnings(
+    file: SeriesFile, series: FileSeries, attribute: str, values: Array, snapshots: Snapshots
 ) -> Iterator[str]:
-    """Say what is unlikely in a series, which is in the attribute's unit."""
+    """Yield warnings about a series, whose `values` are in the attribute's unit."""
     long_enough = snapshots.hours.sum() >= _ENOUGH_HOURS
     if attribute == "pv_p_max_pu" and long_enough:
-        yield from _of_pv(file, source, values, snapshots)
-    elif attribute in ("import_tariff", "export_tariff") and (source.unit() or long_enough):
-        yield from _of_tariff(source, attribute, values)
+        yield from _pv_warnings(file, series, values, snapshots)
+    elif attribute in ("import_tariff", "export_tariff") and (series.unit() or long_enough):
+        yield from _tariff_warnings(series, attribute, values)
 
 
-def _of_pv(file: SeriesFile, source: Source, values: Array, snapshots: Snapshots) -> Iterator[str]:
-    trace, times = source.traces[0], snapshots.times
+def _pv_warnings(
+    file: SeriesFile, series: FileSeries, values: Array, snapshots: Snapshots
+) -> Iterator[str]:
+    times = snapshots.times
     if 0 < values.max() < 0.01 and snapshots.hours.sum() >= 24:
         yield (
             f"the PV reaches only {values.max():.2g} of its size. Check the unit, and that the "
@@ -38,15 +40,12 @@ def _of_pv(file: SeriesFile, source: Source, values: Array, snapshots: Snapshots
         )
     if values.max() > 1.5:
         yield f"the PV reaches {values.max():.3g} times its size. Check the unit and the size."
-    zone = standard_offset(file.zone) / 3600 if file.zone else None
-    placed = trace.longitude is not None and zone is not None and not file.options.timezone
-    if placed and abs((trace.longitude / 15 - zone + 12) % 24 - 12) > 3:  # type: ignore[operator]
-        yield (
-            f"its site, at longitude {trace.longitude:g}, is taken to be in the network's zone. To "
-            "convert from the site's own time, set the read option timezone."
-        )
+    meta = series.parts[0]
+    in_utc = file.zone and not standard_offset(file.zone)
+    converted = file.options.timezone or meta.layout.published
+    converted = converted or (meta.stamps and (meta.stamps.zone or meta.stamps.offset is not None))
     # On a network in UTC, the sun may well shine at midnight.
-    if not isinstance(times, pd.DatetimeIndex) or (zone == 0 and file.periods(source).zone):
+    if not isinstance(times, pd.DatetimeIndex) or (in_utc and converted):
         return
     start = times.hour.to_numpy() + times.minute.to_numpy() / 60
     night = (start + 1) % 24 + snapshots.hours <= 4  # from 23:00 to 03:00
@@ -57,8 +56,8 @@ def _of_pv(file: SeriesFile, source: Source, values: Array, snapshots: Snapshots
         )
 
 
-def _of_tariff(source: Source, attribute: str, values: Array) -> Iterator[str]:
-    usual, stated = float(np.median(np.abs(values))), source.unit()
+def _tariff_warnings(series: FileSeries, attribute: str, values: Array) -> Iterator[str]:
+    usual, stated = float(np.median(np.abs(values))), series.unit()
     if stated:
         unit = unit_of(stated)
         factor = unit.factor if unit else 1
@@ -78,8 +77,8 @@ def _of_tariff(source: Source, attribute: str, values: Array) -> Iterator[str]:
         yield f"a tariff of about {usual:.2g} is read as $/MWh, but looks like c/kWh. {_UNIT}"
 
 
-def doubts_of_demand(demand: Array, size: float) -> Iterator[str]:
-    """Say if demand is out of all proportion to the MW of PV or batteries behind its meter."""
+def demand_warnings(demand: Array, size: float) -> Iterator[str]:
+    """Yield a warning if demand is out of all proportion to the MW of PV or batteries beside it."""
     peak = demand.max()
     if size > 0 and peak > 0 and not 1 / 200 < peak / size < 100:
         yield (

@@ -8,14 +8,14 @@ from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.rooftop import negative_demand
 from pypsa_prosumer.component.split import bare_copy, split_loads
 from pypsa_prosumer.errors import refuse
+from pypsa_prosumer.io.cells import Array
 from pypsa_prosumer.io.labels import quoted
-from pypsa_prosumer.io.packed import Array
-from pypsa_prosumer.io.prosumer_values import Series, has, naming_the_row
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.prosumer_values import SeriesByRow, errors_with_row, is_given
+from pypsa_prosumer.io.table import TextTable
 
 
 def take_from_loads(
-    n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series, is_net: bool
+    n: pypsa.Network, table: TextTable, static: pd.DataFrame, series: SeriesByRow, is_net: bool
 ) -> dict[str, pd.DataFrame]:
     """Give rows their share of demand, and return what is left of the loads. `n` stays as it is."""
     loads = list(dict.fromkeys(static["load"].dropna()))
@@ -47,7 +47,7 @@ def take_from_loads(
 
 
 def _cell(static: pd.DataFrame, row: int, attr: str, default: float) -> float:
-    return static.at[row, attr] if has(static, {}, attr, row) else default
+    return static.at[row, attr] if is_given(static, {}, attr, row) else default
 
 
 def _in_service(n: pypsa.Network, static: pd.DataFrame, row: int) -> Array:
@@ -60,15 +60,15 @@ def _in_service(n: pypsa.Network, static: pd.DataFrame, row: int) -> Array:
 
 def _take_shares(
     n: pypsa.Network,
-    table: Table,
+    table: TextTable,
     static: pd.DataFrame,
-    series: Series,
+    series: SeriesByRow,
     left: dict[str, pd.DataFrame],
     is_net: bool,
 ) -> None:
     rows = static[static["share"].notna()]
     for row in rows.index:
-        if has(static, series, "demand", row):
+        if is_given(static, series, "demand", row):
             raise table.error("it has both share and demand. Keep one.", row)
 
     # Rows may share a load, so each splits a copy of its own.
@@ -78,7 +78,7 @@ def _take_shares(
     drawn = before["p_set"] * -copies["sign"]
     moving = np.column_stack([_in_service(n, static, row) for row in rows.index])
     moving = (drawn * moving * rows["share"].to_numpy(float)).set_axis(loads, axis=1)
-    with naming_the_row(table, static):
+    with errors_with_row(table, static):
         refuse(negative_demand(moving.T.groupby(level=0).min().T, is_net))
     before["p_set"] = before["p_set"].where(drawn >= 0, 0.0)
     trial = bare_copy(n)
@@ -91,7 +91,7 @@ def _take_shares(
     shares = pd.Series(list(rows["share"]), names)
     if is_net:  # The loads must add up, so nothing moves to an aggregator that is switched off.
         shares *= [bool(_cell(static, row, "active", True)) for row in rows.index]
-    with naming_the_row(table, static):
+    with errors_with_row(table, static):
         split_loads(trial, names, share=shares, suffix="", **years)
 
     moved = aggregators(trial)

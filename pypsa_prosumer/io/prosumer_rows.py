@@ -1,4 +1,4 @@
-"""From a table's values to rows of a component."""
+"""Turn a table's values into rows of a component."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +9,10 @@ import pypsa
 
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.prosumer_table import ProsumerTable
-from pypsa_prosumer.io.prosumer_values import Series, has
+from pypsa_prosumer.io.prosumer_values import SeriesByRow, is_given
+from pypsa_prosumer.validators import NON_NEGATIVE
+
+_PER_HOME = ("MW", "MWh", "MVar", "MWh or MW", "currency/day")
 
 
 def name_rows(
@@ -28,19 +31,19 @@ def name_rows(
         taken[name] = f"row {table.lines[row]}"
 
 
-def for_all_homes(given: ProsumerTable, static: pd.DataFrame, series: Series) -> None:
-    """Multiply the powers, energies, cars and tanks of each row by its number of homes."""
+def multiply_by_homes(given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow) -> None:
+    """Multiply the powers, energies, daily charges, cars and tanks of each row by its homes."""
     units = given.kind.inputs["unit"]
-    per_home = [*units.index[units.isin(["MW", "MWh", "MVar"])], "cars", "tanks"]
+    per_home = [*units.index[units.isin(_PER_HOME)], "cars", "tanks"]
     for row, homes in enumerate(static.get("homes", ())):
-        if homes is None or not 0 <= homes < np.inf:
+        if homes is None or not NON_NEGATIVE.holds(homes):
             fault = "give a number of 0 or more, or 1 for a row that holds totals."
             raise given.table.error(fault, row, given.columns["homes"])
         for attr in per_home:
             if row in series.get(attr, ()):
                 values = series[attr][row]
                 series[attr][row] = values * np.where(np.isfinite(values), homes, 1)
-            elif has(static, series, attr, row) and np.isfinite(static.at[row, attr]):
+            elif is_given(static, series, attr, row) and np.isfinite(static.at[row, attr]):
                 static.at[row, attr] *= homes
 
 
@@ -48,7 +51,7 @@ class NewRows:
     """A table's inputs, with the component's defaults in its empty cells."""
 
     def __init__(
-        self, n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, series: Series
+        self, n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow
     ) -> None:
         self._component, self._series = given.kind.component, series
         self.names = names = pd.Index(list(static["name"]), name="name")
@@ -75,7 +78,7 @@ class NewRows:
 
 def set_values(c: Any, attr: str, values: pd.DataFrame, as_series: pd.Index) -> None:
     """Set an attribute: as a number where it is constant, unless it is wanted `as_series`."""
-    varies = (values.max() > values.min()) | values.columns.isin(as_series)
+    varies = (values.nunique(dropna=False) > 1) | values.columns.isin(as_series)
     fixed = values.columns[~varies]
     c.static.loc[fixed, attr] = values[fixed].iloc[0]
     kept = c.dynamic[attr].drop(columns=fixed, errors="ignore")

@@ -7,16 +7,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pypsa_prosumer.io.attributes import AGGREGATORS, STORES, Kind
+from pypsa_prosumer.io.attributes import AGGREGATORS, OWNED, TableKind
 from pypsa_prosumer.io.cells import SUFFIXES, read_cells, sheet_names
 from pypsa_prosumer.io.labels import key, suggestion
 from pypsa_prosumer.io.options import options_for, refuse_unused
 from pypsa_prosumer.io.sources import find_files, split_reference
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.units import split_unit
 
-_STORES = ("stores", "prosumerstores")
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+
+
+def _labels(kind: TableKind) -> tuple[str, str]:
+    """Return the names that the file or sheet of a table may have, such as "stores"."""
+    return kind.sheet, f"prosumer{kind.sheet}"
+
+
+_OWNED_LABELS = tuple(label for kind in OWNED for label in _labels(kind))
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,17 @@ class Reference:
 
 
 class ProsumerTable:
-    """A table with a row for each aggregator, or for each store.
+    """A table with a row for each aggregator, store or charge.
 
-    `columns` gives each known column's position. `stores` is the table of stores that goes with it.
+    `columns` gives each known column's position. `owned` holds the tables of stores and charges
+    that go with a table of aggregators.
     """
 
     def __init__(
         self,
         path: Path,
         read_options: Mapping[str, Any],
-        kind: Kind = AGGREGATORS,
+        kind: TableKind = AGGREGATORS,
         sheet: str | None = None,
     ) -> None:
         self.path, self.read_options, self.kind = path, read_options, kind
@@ -47,34 +55,38 @@ class ProsumerTable:
         options = replace(options, sheet=sheet) if sheet else options
         self._in_a_sheet = bool(sheet)
         self._sheets = [] if sheet else sheet_names(path)
-        others = [name for name in self._sheets if key(name) in (*self._attributes, *_STORES)]
+        others = [name for name in self._sheets if key(name) in (*self._attributes, *_OWNED_LABELS)]
         cells = read_cells(path, options, kind.sheet, others)
 
         known = [len(set(map(kind.column, row)) - {None}) for row in cells.head[:50]]
         widest = max(range(len(known)), key=lambda row: len(cells.head[row]))
-        self.table = Table.below(cells, known.index(max(known)) if any(known) else widest, options)
+        self.table = TextTable.below(
+            cells, known.index(max(known)) if any(known) else widest, options
+        )
         self.columns = self._find_columns()
-        self.stores = self._find_stores() if kind is AGGREGATORS else None
+        self.owned: list[ProsumerTable] = []
         if kind is AGGREGATORS:
+            self.owned = [table for other in OWNED for table in self._find_owned(other)]
             refuse_unused(read_options, [*self._paths, *self.files])
 
-    def _find_stores(self) -> "ProsumerTable | None":
-        stem = self.path.stem
-        stems = [f"{stem}-{name}" for name in _STORES]
-        stems += ["prosumer_stores"] * (stem == "prosumer_aggregators")  # as PyPSA exports them
+    def _find_owned(self, kind: TableKind) -> "list[ProsumerTable]":
+        """Return the table of stores or charges, in a list that is empty if there is none."""
+        stem, labels = self.path.stem, _labels(kind)
+        stems = [f"{stem}-{label}" for label in labels]
+        stems += [labels[1]] * (stem == "prosumer_aggregators")  # as PyPSA exports them
         places: list[tuple[Path, str | None]] = [
             (path, None)
             for path in sorted(self.path.parent.iterdir())
             if key(path.stem) in map(key, stems) and path.suffix.lower() in SUFFIXES
         ]
-        places += [(self.path, name) for name in self._sheets if key(name) in _STORES]
+        places += [(self.path, name) for name in self._sheets if key(name) in labels]
         # In a workbook that PyPSA wrote, the sheet "stores" holds its own Stores.
         if "buses" in self._sheets:
             places = [(path, sheet) for path, sheet in places if sheet != "stores"]
         if len(places) > 1:
             both = " and ".join(sheet or path.name for path, sheet in places[:2])
-            raise self.table.error(f"{both} are two tables of stores. Join them.")
-        return next((ProsumerTable(p, self.read_options, STORES, s) for p, s in places), None)
+            raise self.table.error(f"{both} are two tables of {kind.sheet}. Join them.")
+        return [ProsumerTable(path, self.read_options, kind, sheet) for path, sheet in places]
 
     def _find_columns(self) -> dict[str, int]:
         table = self.table
@@ -129,7 +141,7 @@ class ProsumerTable:
             and path.suffix.lower() in SUFFIXES
             and path not in named
             and not self._in_a_sheet
-            and not path.stem[len(prefix) :].casefold().startswith("stores")
+            and not key(path.stem[len(prefix) :]).startswith(_OWNED_LABELS)
         ]
         found: dict[str, Reference] = {}
         for label, reference in candidates:
@@ -156,5 +168,7 @@ class ProsumerTable:
         named = [r for rows in self.references.values() for r in rows.values()]
         paths = (reference.path for reference in (*named, *self.companions.values()))
         return list(
-            dict.fromkeys((self.path, *paths, *(self.stores._paths if self.stores else ())))
+            dict.fromkeys(
+                (self.path, *paths, *(path for table in self.owned for path in table._paths))
+            )
         )

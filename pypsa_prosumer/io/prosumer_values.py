@@ -12,24 +12,25 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import BEHAVIOURS, NAME
+from pypsa_prosumer.dates import parse_timezone
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.attributes import HOURS_OF_DAY
-from pypsa_prosumer.io.choice import Source
+from pypsa_prosumer.io.cells import Array
+from pypsa_prosumer.io.choice import FileSeries
 from pypsa_prosumer.io.labels import Names, key, quoted, suggestion
 from pypsa_prosumer.io.options import options_for
-from pypsa_prosumer.io.packed import Array
 from pypsa_prosumer.io.prosumer_table import ProsumerTable, Reference
 from pypsa_prosumer.io.reading import needs_size, read_values
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.snapshots import Snapshots
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.units import unit_of
 
-Series = dict[str, dict[int, Array]]  # by attribute and row
+SeriesByRow = dict[str, dict[int, Array]]  # by attribute and row
 
 _TRUTH = {
-    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai"), True),
-    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "falsch", "faux"), False),
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux"), False),
 }
 _SPAN = re.compile(r"([0-9]{1,2})(?::([0-5][0-9]))?\s*(?:-|–|to)\s*([0-9]{1,2})(?::([0-5][0-9]))?")
 _COMPONENTS = {"bus": "buses", "load": "loads", "pv_generator": "generators"}
@@ -38,10 +39,11 @@ _COMPONENTS = {"bus": "buses", "load": "loads", "pv_generator": "generators"}
 def read_static(n: pypsa.Network, given: ProsumerTable, owners: Sequence[str] = ()) -> pd.DataFrame:
     """Return the table's values by row, with None where a cell is empty or names a file.
 
-    `owners` are the aggregators that a store may name.
+    `owners` are the aggregators that a store or a charge may name.
     """
     lists = {attr: (f"in n.{name}", n.components[name].names) for attr, name in _COMPONENTS.items()}
     lists |= {"behaviour": ("a behaviour", BEHAVIOURS), "aggregator": ("an aggregator", owners)}
+    lists |= {attr: (f"a {attr}", words) for attr, words in given.kind.words.items()}
     columns = {attr: _column(given, attr, c, lists.get(attr)) for attr, c in given.columns.items()}
     return pd.DataFrame({attr: pd.Series(cells, dtype=object) for attr, cells in columns.items()})
 
@@ -62,6 +64,8 @@ def _column(
                 fault = f"{quoted(cell)} is not {where}. {suggestion(cell, known)}"
                 raise table.error(fault, row, column)
         return [choices.names[choices.find(cell)[0]] if cell else None for cell in cells]
+    if attr == "timezone":
+        return [_timezone(table, row, column) for row in range(len(table))]
     if kind == "string":
         return [cell or None for cell in table.names(column)]
     if kind == "boolean":
@@ -72,16 +76,15 @@ def _column(
 
     rows = np.setdiff1d(np.arange(len(table)), list(given.references.get(attr, ()))).astype(int)
     values = np.full(len(table), np.nan)
-    if rows.size:
+    stated, units = _stated_unit(table, attr, column), _row_units(given, unit)
+    for unit in set(units[rows].tolist()):
         # A household's figures stay in the unit of their name, such as kW.
-        stated, own = _stated_unit(table, attr, column), unit_of(unit) if kind is None else None
-        values[rows] = table.numbers(
-            column, own.kind if own else unit, rows, stated or (own and unit)
-        )
-        values /= own.factor if own else 1
+        here, own = rows[units[rows] == unit], unit_of(unit) if kind is None else None
+        found = table.numbers(column, own.kind if own else unit, here, stated or (own and unit))
+        values[here] = found / (own.factor if own else 1)
     for row in rows:
-        cell = table.cell(row, column)
-        if np.isnan(values[row]) and cell and attr not in ("p_set", "q_set"):
+        cell = table.text[row, column]
+        if np.isnan(values[row]) and cell and not given.kind.is_optional(attr):
             fault = f"{quoted(cell)} is no value. Give one, or empty the cell for the default."
             raise table.error(fault, row, column)
         if kind == "int" and cell and not values[row].is_integer():
@@ -89,13 +92,37 @@ def _column(
     return [None if np.isnan(value) else value for value in values.tolist()]
 
 
-def _stated_unit(table: Table, attr: str, column: int) -> str | None:
+def _row_units(given: ProsumerTable, unit: str) -> np.ndarray:
+    """Return a column's unit in each row. For a charge, "MWh or MW" depends on its `measure`."""
+    if " or " not in unit:
+        return np.full(len(given.table), unit)
+
+    def cells(attr: str) -> np.ndarray:
+        default, column = given.kind.inputs.at[attr, "default"], given.columns.get(attr)
+        texts = [""] * len(given.table) if column is None else given.table.column(column)
+        return np.array([key(text) or default for text in texts])
+
+    energy, peak = unit.split(" or ")
+    monthly = np.where(cells("period") == "month", f"{peak}/month", peak)  # as in $/kW/month
+    return np.where(cells("measure") == "peak", monthly if "currency" in peak else peak, energy)
+
+
+def _stated_unit(table: TextTable, attr: str, column: int) -> str | None:
     return table.unit(column) if key(table.headers[column]) != key(attr) else None
 
 
-def _hours_of_day(table: Table, row: int, column: int) -> tuple[tuple[float, float], ...] | None:
+def _timezone(table: TextTable, row: int, column: int) -> str | None:
+    try:
+        return parse_timezone(table.text[row, column])
+    except InputError as error:
+        raise table.error(str(error), row, column) from error
+
+
+def _hours_of_day(
+    table: TextTable, row: int, column: int
+) -> tuple[tuple[float, float], ...] | None:
     """Read spans such as "18 to 7" and "6:30-9, 18-22"."""
-    text = table.cell(row, column)
+    text = table.text[row, column]
     if re.sub(r"and|[\s,;&]", "", _SPAN.sub("", text.lower())):
         fault = f"{quoted(text)} are no hours of the day. Write them as in 6 to 9, 17:30 to 22."
         raise table.error(fault, row, column)
@@ -103,14 +130,16 @@ def _hours_of_day(table: Table, row: int, column: int) -> tuple[tuple[float, flo
     return tuple((a + b / 60, c + d / 60) for a, b, c, d in spans) or None
 
 
-def has(static: pd.DataFrame, series: Series, attr: str, row: int) -> bool:
-    """Tell whether a row gives an attribute."""
+def is_given(static: pd.DataFrame, series: SeriesByRow, attr: str, row: int) -> bool:
+    """Return whether a row gives an attribute."""
     return row in series.get(attr, ()) or (attr in static and static.at[row, attr] is not None)
 
 
 @contextmanager
-def naming_the_row(table: Table, static: pd.DataFrame, component: str = NAME) -> Iterator[None]:
-    """Put the file and the row before an error about one of its aggregators or stores."""
+def errors_with_row(
+    table: TextTable, static: pd.DataFrame, component: str = NAME
+) -> Iterator[None]:
+    """Put the file and the row before an error about one of the table's components."""
     try:
         yield
     except InputError as error:
@@ -127,11 +156,11 @@ class SeriesReader:
         self._given, self._static = given, static
         self._snapshots, self._buses = Snapshots.of(n), Names(n.c.buses.names)
         self._files: dict[tuple[Path, str | None], SeriesFile] = {}
-        self._read: dict[tuple[tuple[Source, ...], str, float | None], Array] = {}
+        self._read: dict[tuple[tuple[FileSeries, ...], str, float | None], Array] = {}
 
-    def read(self) -> Series:
+    def read(self) -> SeriesByRow:
         """Return the series that cells name, and those of companion files and sheets."""
-        series: Series = {}
+        series: SeriesByRow = {}
         for attr, rows in self._given.references.items():
             for row, reference in rows.items():
                 file = self._open(reference, attr)
@@ -153,12 +182,13 @@ class SeriesReader:
             options = options_for(path, self._given.read_options)
             if path == self._given.path:  # There, the option is about the table's own sheet.
                 options = replace(options, sheet=reference.sheet)
+            options = self._snapshots.with_defaults(options)
             self._files[place] = SeriesFile(path, options, attr, options.network_timezone)
         return self._files[place]
 
     def _named_sources(
         self, file: SeriesFile, reference: Reference, attr: str, row: int
-    ) -> list[Source]:
+    ) -> list[FileSeries]:
         table, column = self._given.table, self._given.columns[attr]
         name, bus = self._static.at[row, "name"], self._static.at[row, self._given.kind.needs[0]]
         with self._naming(row):
@@ -170,25 +200,28 @@ class SeriesReader:
         unit = _stated_unit(table, attr, column)
         return [replace(source, default_unit=unit) for source in sources]
 
-    def _own_sources(self, file: SeriesFile, attr: str) -> dict[int, Source]:
+    def _own_sources(self, file: SeriesFile, attr: str) -> dict[int, FileSeries]:
         names, catalogue = self._static["name"], file.catalogue
         exact = Names(names)
         sources = {r: s for r, name in enumerate(names) if (s := catalogue.find_own(name, attr))}
         used = {source.labels[0] for source in sources.values()}
-        for label in (source.labels[0] for source in catalogue.sources):
+        for label in (source.labels[0] for source in catalogue.series):
             if label not in used:
                 fault = f"{quoted(label)} is no {self._given.kind.noun} of the table."
                 raise file.error(f"{fault} {suggestion(label, names)}")
         # Of "a" and "A", a column "a" belongs to the first alone.
         return {r: s for r, s in sources.items() if r in (exact.find(s.labels[0]) or [r])}
 
-    def _values(self, file: SeriesFile, sources: list[Source], attr: str, row: int) -> Array:
+    def _values(self, file: SeriesFile, sources: list[FileSeries], attr: str, row: int) -> Array:
         size = self._static.loc[row].get("pv_p_nom") if attr == "pv_p_max_pu" else None
         if not any(needs_size(source) for source in sources):
             size = None
         if (known := (tuple(sources), attr, size)) not in self._read:
             with self._naming(row):
-                values = read_values(file, sources, attr, self._snapshots, size, "pv_p_nom")
+                quantity = self._given.kind.quantity(attr)
+                values = read_values(
+                    file, sources, attr, quantity, self._snapshots, size, "pv_p_nom"
+                )
             self._read[known] = values
         return self._read[known]
 

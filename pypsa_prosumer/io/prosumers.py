@@ -9,18 +9,19 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.split import CARRIER, add_default_carrier, try_out
+from pypsa_prosumer.component.split import CARRIER, add_default_carrier
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.attributes import AGGREGATORS
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.options import check_read_options
-from pypsa_prosumer.io.plausible import doubts_of_demand
+from pypsa_prosumer.io.plausible import demand_warnings
 from pypsa_prosumer.io.prosumer_loads import take_from_loads
-from pypsa_prosumer.io.prosumer_rows import NewRows, for_all_homes, name_rows, set_values
-from pypsa_prosumer.io.prosumer_stores import move_stores, try_stores
+from pypsa_prosumer.io.prosumer_rows import NewRows, multiply_by_homes, name_rows, set_values
 from pypsa_prosumer.io.prosumer_table import ProsumerTable
-from pypsa_prosumer.io.prosumer_values import Series, SeriesReader, has, naming_the_row, read_static
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.prosumer_trial import copy_owned, try_rows
+from pypsa_prosumer.io.prosumer_values import SeriesByRow, SeriesReader, is_given, read_static
+from pypsa_prosumer.io.table import TextTable
+from pypsa_prosumer.validators import SHARE
 
 _ALWAYS = ["name", "bus", "load", "share", "demand", "active", "power_factor"]
 
@@ -48,11 +49,12 @@ def add_prosumers(
         - `share` moves that share of a load into the aggregator, as `split_loads` does.
         - `load` names that load, unless it is the only one at `bus`.
         - `pv_generator` names a generator whose `p_max_pu` is the PV's availability.
-        - `homes` multiplies the powers and energies of a row that describes one home.
+        - `homes` multiplies the powers, energies and fixed charge of a row for one home.
         - `cars` and `tanks` add stores, as `add_evs` and `add_hot_water` do. Their figures are
           columns such as `ev_charger_kw` and `hot_water_cop`.
 
-        Rows of `ProsumerStore` go into ``prosumers-stores.csv``, or into a sheet `stores`.
+        Rows of `ProsumerStore` go into ``prosumers-stores.csv`` or a sheet `stores`, and rows of
+        `ProsumerCharge` into ``prosumers-charges.csv`` or a sheet `charges`.
     read_options : mapping, optional
         How to read what is ambiguous, such as ``{"dayfirst": True}``, or for one file
         ``{"demand.csv": {"stamps": "end"}}``. An error names the option that it needs.
@@ -92,25 +94,22 @@ def add_prosumers(
     static = read_static(n, given)
     static = static.reindex(columns=static.columns.union(_ALWAYS))
     static = static.astype(object).where(static.notna(), None)
-    _place(n, given, static, demand_is_net)
+    _complete_locations(n, given, static, demand_is_net)
     series = SeriesReader(n, given, static).read()
     _pv_from_generators(n, given.table, static, series)
     empty = _empty_cells(given, static, series)
-    for_all_homes(given, static, series)
-    _doubt_demand(given.table, static, series)
+    multiply_by_homes(given, static, series)
+    _warn_of_demand(given.table, static, series)
     left = take_from_loads(n, given.table, static, series, demand_is_net)
     rows = NewRows(n, given, static, series)
     names = rows.names
-    with naming_the_row(given.table, static):
-        try_out(n, names, rows.static | rows.dense)
-    trial = try_stores(n, given, static, rows)
+    trial = try_rows(n, given, static, rows)
 
     if "carrier" not in rows.static:
         rows.static["carrier"] = pd.Series(CARRIER, names)
         add_default_carrier(n)
     rows.add_to(n)
-    if trial is not None:
-        move_stores(trial, n)
+    copy_owned(trial, n)
     for attr, values in left.items():
         set_values(n.c.loads, attr, values, n.c.loads.dynamic[attr].columns)
 
@@ -142,7 +141,9 @@ def _open(table: Any, read_options: Mapping[str, Any] | None) -> ProsumerTable:
     return ProsumerTable(Path(table).expanduser(), check_read_options(read_options))
 
 
-def _place(n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, is_net: bool) -> None:
+def _complete_locations(
+    n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, is_net: bool
+) -> None:
     """Complete each row's load, bus and name from one another."""
     table, bus_of = given.table, n.c.loads.static["bus"]
     defaults = []
@@ -155,7 +156,7 @@ def _place(n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, is_net:
             raise table.error(fault, row)
         if not (load or bus):
             raise table.error("it has no bus. Give one, or delete the row.", row)
-        if share is not None and not 0 <= share <= 1:
+        if share is not None and not SHARE.holds(share):
             fault = f"{share:g} is not from 0 to 1. If it is in per cent, write {share:g}%."
             raise table.error(fault, row, given.columns["share"])
         if (share is not None or is_net) and not load:
@@ -174,18 +175,18 @@ def _place(n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, is_net:
 
 
 def _pv_from_generators(
-    n: pypsa.Network, table: Table, static: pd.DataFrame, series: Series
+    n: pypsa.Network, table: TextTable, static: pd.DataFrame, series: SeriesByRow
 ) -> None:
     c, attr = n.c.generators, "pv_p_max_pu"
     for row, values in enumerate(static.to_dict("records")):
         if generator := values.get("pv_generator"):
-            if has(static, series, attr, row):
+            if is_given(static, series, attr, row):
                 raise table.error(f"it has both pv_generator and {attr}. Keep one.", row)
             if generator not in c.dynamic["p_max_pu"]:
                 fault = f"the generator {quoted(generator)} has no series p_max_pu. Name another."
                 raise table.error(fault, row)
             series.setdefault(attr, {})[row] = c.dynamic["p_max_pu"][generator].to_numpy(float)
-        elif (values.get("pv_p_nom") or values.get("pv_p_nom_extendable")) and not has(
+        elif (values.get("pv_p_nom") or values.get("pv_p_nom_extendable")) and not is_given(
             static, series, attr, row
         ):
             raise table.error(
@@ -195,7 +196,7 @@ def _pv_from_generators(
             )
 
 
-def _empty_cells(given: ProsumerTable, static: pd.DataFrame, series: Series) -> list[str]:
+def _empty_cells(given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow) -> list[str]:
     """Describe the empty cells whose default matters."""
     found, inputs = [], AGGREGATORS.inputs
     for attr in given.columns:
@@ -204,7 +205,7 @@ def _empty_cells(given: ProsumerTable, static: pd.DataFrame, series: Series) -> 
         lines = [
             str(given.table.lines[row])
             for row in static.index
-            if not has(static, series, attr, row)
+            if not is_given(static, series, attr, row)
             and not (attr in ("demand", "power_factor") and static.at[row, "share"] is not None)
             and attr != "pv_p_max_pu"
         ]
@@ -214,12 +215,12 @@ def _empty_cells(given: ProsumerTable, static: pd.DataFrame, series: Series) -> 
     return found
 
 
-def _doubt_demand(table: Table, static: pd.DataFrame, series: Series) -> None:
+def _warn_of_demand(table: TextTable, static: pd.DataFrame, series: SeriesByRow) -> None:
     sizes = static.reindex(columns=["pv_p_nom", "battery_p_nom"]).astype(float).max(axis=1)
     found = [
-        f"row {table.lines[row]}: {doubt}"
+        f"row {table.lines[row]}: {warning}"
         for row, demand in series.get("demand", {}).items()
-        for doubt in doubts_of_demand(demand, sizes[row])
+        for warning in demand_warnings(demand, sizes[row])
     ]
     if found:
         table.warn(found[0] + f" The same goes for {len(found) - 1} more rows." * (len(found) > 1))

@@ -1,10 +1,9 @@
-"""Read a series for an attribute: the one path from a file's name to values on snapshots."""
+"""Read a series for an attribute, from a file's name to values on snapshots."""
 
 import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,20 +13,18 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.io.attributes import SERIES_UNITS
-from pypsa_prosumer.io.choice import WANTED, Source
+from pypsa_prosumer.io.attributes import SERIES_QUANTITIES
+from pypsa_prosumer.io.cells import Array
+from pypsa_prosumer.io.choice import WANTED, FileSeries
 from pypsa_prosumer.io.labels import quoted, suggestion
 from pypsa_prosumer.io.options import check_read_options, options_for, refuse_unused
-from pypsa_prosumer.io.packed import Array
-from pypsa_prosumer.io.plausible import doubts, doubts_of_demand
+from pypsa_prosumer.io.plausible import demand_warnings, series_warnings
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.snapshots import Snapshots, on_snapshots
 from pypsa_prosumer.io.sources import find_files, split_reference
 from pypsa_prosumer.io.units import IRRADIANCE, unit_of
-from pypsa_prosumer.io.values import Quantity
-from pypsa_prosumer.io.zones import fixed, standard_offset
-
-_RANGES = {"demand": (0, math.inf), "outflow": (0, math.inf), "pv_p_max_pu": (0, 1.5)}
+from pypsa_prosumer.io.values import Quantity, SeriesValues
+from pypsa_prosumer.validators import POSITIVE, require_number
 
 
 def read_series(
@@ -50,9 +47,12 @@ def read_series(
         follow, as in ``demand.csv#NSW1``. Without one, `attribute` picks the column.
     snapshots : pandas.Index, pypsa.Network or None
         Each snapshot gets the mean over its length. That is the shortest step between snapshots,
-        or, if a network is given, follows from its weightings. None keeps the file's own periods.
+        or, if a network is given, follows from its weightings. A network also gives the defaults
+        of the read options `network_timezone` and `network_stamps`, in its `meta`. None keeps the
+        file's own periods.
     attribute : str
-        The attribute of `ProsumerAggregator` or `ProsumerStore` that the series is for.
+        The attribute of `ProsumerAggregator`, `ProsumerStore` or `ProsumerCharge` that the series
+        is for.
     p_nom : float, optional
         The PV's size in MW, which turns its output into `pv_p_max_pu` if the file states no size.
     read_options : mapping, optional
@@ -80,30 +80,31 @@ def read_series(
     """
     if not isinstance(source, str | PathLike):
         raise InputError(f"source is a {type(source).__name__}. Give the path of a file.")
-    if not isinstance(attribute, str) or attribute not in SERIES_UNITS:
-        hint = suggestion(attribute, SERIES_UNITS)
+    if not isinstance(attribute, str) or attribute not in SERIES_QUANTITIES:
+        hint = suggestion(attribute, SERIES_QUANTITIES)
         raise InputError(f"attribute is {attribute!r}, which cannot be a series. {hint}")
-    if p_nom is not None and not (isinstance(p_nom, Real) and 0 < p_nom < math.inf):
-        raise InputError(f"p_nom is {p_nom!r}. Give the PV's size in MW, above 0.")
+    if p_nom is not None:
+        p_nom = require_number(p_nom, "p_nom, the PV's size in MW,", POSITIVE)
     wanted_on = None if snapshots is None else Snapshots.of(snapshots)
     given = check_read_options(read_options)
     path, wanted = _split(os.path.expanduser(source))  # noqa: PTH111
     refuse_unused(given, [path])
     options = options_for(path, given)
-    if not wanted_on:
-        options = replace(options, network_stamps="start")
-    zone = getattr(wanted_on and wanted_on.times, "tz", None)
-    zone = fixed(standard_offset(zone)) if zone else options.network_timezone
+    options = (
+        wanted_on.with_defaults(options) if wanted_on else replace(options, network_stamps="start")
+    )
 
-    file = SeriesFile(path, options, attribute, zone)
+    file = SeriesFile(path, options, attribute, options.network_timezone)
     sources = file.catalogue.choose(wanted, attribute)
     wanted_on = wanted_on or Snapshots.of(file.own_starts(sources[0]))
     if attribute == "pv_p_max_pu" and p_nom and not any(found.unit() for found in sources):
         sources = _power_or_per_unit(file, sources, p_nom)
-    values = read_values(file, sources, attribute, wanted_on, p_nom, "p_nom")
+    values = read_values(
+        file, sources, attribute, SERIES_QUANTITIES[attribute], wanted_on, p_nom, "p_nom"
+    )
     if attribute == "demand" and p_nom:
-        for doubt in doubts_of_demand(values, p_nom):
-            file.table.warn(doubt)
+        for warning in demand_warnings(values, p_nom):
+            file.table.warn(warning)
     return pd.Series(values, wanted_on.index, name=attribute)
 
 
@@ -118,11 +119,14 @@ def _split(text: str) -> tuple[Path, str | None]:
     return next((pair for pair in found if find_files(pair[0])[0]), found[0])
 
 
-def _power_or_per_unit(file: SeriesFile, sources: list[Source], p_nom: float) -> list[Source]:
+def _power_or_per_unit(
+    file: SeriesFile, sources: list[FileSeries], p_nom: float
+) -> list[FileSeries]:
     """Take values that have no unit as MW, as `p_nom` implies, unless they only fit per unit."""
-    trace = sources[0].traces[0]
-    rows, columns = trace.places()
-    peak = np.nan_to_num(trace.table.numbers(columns, "MW", rows)).max()
+    values = SeriesValues(sources[0])
+    if values.unit_kind():  # The cells state it.
+        return [replace(source, default_unit=values.unit_kind()) for source in sources]
+    peak = np.nan_to_num(values["number"]).max()
     if peak > 1.5 or 0.2 <= peak / p_nom <= 1.5:
         return [replace(source, default_unit="MW") for source in sources]
     file.table.warn(
@@ -134,8 +138,9 @@ def _power_or_per_unit(file: SeriesFile, sources: list[Source], p_nom: float) ->
 
 def read_values(
     file: SeriesFile,
-    sources: Sequence[Source],
+    sources: Sequence[FileSeries],
     attribute: str,
+    wanted: Quantity,
     snapshots: Snapshots,
     p_nom: float | None,
     p_nom_name: str,
@@ -143,31 +148,29 @@ def read_values(
     """Return the sum of some series in the attribute's unit, and warn of what is unlikely."""
     total = np.zeros(len(snapshots.times))
     for source in sources:
-        quantity, size = Quantity(SERIES_UNITS[attribute], *_RANGES.get(attribute, ())), 1.0
-        if attribute.endswith("_p_nom"):
-            quantity = replace(quantity, may_be_endless=True)
-        elif attribute == "pv_p_max_pu":
+        quantity, size = wanted, 1.0
+        if attribute == "pv_p_max_pu":
             quantity, size = _availability(file, source, p_nom, p_nom_name) or (quantity, size)
         total += on_snapshots(snapshots, file, source, quantity) / size
-    for doubt in doubts(file, sources[0], attribute, total, snapshots):
-        file.table.warn(doubt)
+    for warning in series_warnings(file, sources[0], attribute, total, snapshots):
+        file.table.warn(warning)
     for source in sources:
-        for meaning, caveat, unless in source.traces[0].caveats:
-            if meaning in WANTED.get(attribute, ()) and all(
+        for meaning, caveat, unless in source.parts[0].caveats:
+            if meaning in (None, *WANTED.get(attribute, ())) and all(
                 s.labels[-1] != unless for s in sources
             ):
                 file.table.warn(caveat)
     return total
 
 
-def needs_size(source: Source) -> bool:
-    """Tell whether a series is a power or an energy."""
+def needs_size(source: FileSeries) -> bool:
+    """Return whether a series is a power or an energy."""
     unit = unit_of(source.unit() or "")
     return unit is not None and unit.kind in ("MW", "MWh")
 
 
 def _availability(
-    file: SeriesFile, source: Source, p_nom: float | None, p_nom_name: str
+    file: SeriesFile, source: FileSeries, p_nom: float | None, p_nom_name: str
 ) -> tuple[Quantity, float] | None:
     """Return how to read PV that is not per unit already, and what to divide it by."""
     unit, name = unit_of(source.unit() or ""), quoted(source.labels[-1])
@@ -180,7 +183,7 @@ def _availability(
         return Quantity(IRRADIANCE, 0), file.options.rated_irradiance
     if not needs_size(source):
         return None
-    stated = [bool(trace.capacity and 0 < trace.capacity < math.inf) for trace in source.traces]
+    stated = [bool(meta.capacity and 0 < meta.capacity < math.inf) for meta in source.parts]
     if all(stated):
         return Quantity("MW", 0, 1.5, of_capacity=True), 1.0
     if not p_nom or any(stated):

@@ -1,28 +1,29 @@
-"""A file's series, as means over the periods that are asked for."""
+"""Read a file's series as means over the periods that are asked for."""
 
 import logging
 import math
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.io.cells import MAX_CELLS, check_shape
-from pypsa_prosumer.io.choice import Catalogue, Source
+from pypsa_prosumer.io.cells import MAX_CELLS, Array, Rows, check_shape
+from pypsa_prosumer.io.choice import Catalogue, FileSeries
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Array, Rows
-from pypsa_prosumer.io.periods import Periods, minutes, read_periods
-from pypsa_prosumer.io.publishers import read_traces
+from pypsa_prosumer.io.periods import Periods, minutes, read_periods, repeat_year, year_of
+from pypsa_prosumer.io.publishers import read_files
+from pypsa_prosumer.io.registers import is_cumulative, refuse_running_totals
 from pypsa_prosumer.io.stamps import DAY
 from pypsa_prosumer.io.times import TYPICAL_YEAR
-from pypsa_prosumer.io.trace import Trace
-from pypsa_prosumer.io.values import Quantity, check_values, empty_cell, read_numbers
-from pypsa_prosumer.io.years import repeated, year_of
+from pypsa_prosumer.io.values import Quantity, SeriesValues
 from pypsa_prosumer.io.zones import Seconds, as_seconds, as_time, fixed, standard_offset, to_utc
 
 logger = logging.getLogger(__name__)
+
+_METERED = ("MW", "MVar")
 
 
 class SeriesFile:
@@ -34,34 +35,31 @@ class SeriesFile:
 
     def __init__(self, path: Path, options: ReadOptions, attribute: str, zone: str | None) -> None:
         try:
-            traces = read_traces(path, options, attribute)
+            parsed = read_files(path, options, attribute)
         except MemoryError as error:
             raise InputError(f"{path} does not fit in memory. Read fewer files at once.") from error
-        self.table, self.options, self.zone = traces[0].table, options, zone
-        alone = not self.table.cells.files and all(
-            t.table.cells is self.table.cells for t in traces
-        )
-        self.name = self.table.source if alone else str(path)
-        self.catalogue, self._attribute = Catalogue(self.name, traces), attribute
+        self.table, self.options, self.zone = parsed[0][1].table, options, zone
+        files = {meta.table.cells.file(row) for _, meta in parsed for row in (0, -1)}
+        self.name = self.table.source if len(files) == 1 else str(path)
+        self.catalogue, self._attribute = Catalogue(self.name, parsed), attribute
         self.error = self.catalogue.error
-        self._periods: dict[tuple[Trace, ...], Periods] = {}
+        # A file may hold thousands of series, so only the latest few are kept.
+        self._periods = lru_cache(4)(lambda series: read_periods(SeriesValues(series), zone))
 
-    def require(self, name: str) -> Source:
+    def require(self, name: str) -> FileSeries:
         """Return the series of that name, or raise an error that offers the closest."""
         first, *others = self.catalogue.choose(name, self._attribute)
         if others:
             raise self.error(f"there is no column {quoted(name)}. Add or rename one.")
         return first
 
-    def periods(self, source: Source) -> Periods:
+    def periods(self, series: FileSeries) -> Periods:
         """Return the periods for which a series has values."""
-        if source.traces not in self._periods:
-            self._periods[source.traces] = read_periods(source, self.zone)
-        return self._periods[source.traces]
+        return self._periods(series)
 
-    def own_starts(self, source: Source) -> pd.DatetimeIndex:
+    def own_starts(self, series: FileSeries) -> pd.DatetimeIndex:
         """Return the start of every period from a series' first to its last."""
-        periods = self.periods(source)
+        periods = self.periods(series)
         count = (periods.begins[-1] - periods.begins[0]) // periods.seconds + 1
         check_shape(self.name, count, count)
         starts = pd.date_range(periods.starts[0], periods=count, freq=periods.step, name="snapshot")
@@ -70,29 +68,36 @@ class SeriesFile:
         zoned = starts.tz_localize(fixed(standard_offset(self.zone))).tz_convert(self.zone)
         return starts if (zoned.tz_localize(None) == starts).all() else zoned
 
-    def by_row(self, source: Source, quantity: Quantity, hours: Array) -> Array:
+    def by_row(self, series: FileSeries, quantity: Quantity, hours: Array) -> Array:
         """Return a series whose rows are the snapshots themselves, of the given lengths."""
-        values = read_numbers(source, quantity, hours)
-        check_values(source, quantity, values, np.arange(len(values)))
-        if np.isnan(values).any():
-            raise empty_cell(source, int(np.isnan(values).argmax()))
-        trace = source.traces[0]
-        stamps = trace.stamps() if trace.stamps else None
-        clock = stamps.clock[trace.rows] if stamps else None
+        given, rows = SeriesValues(series), np.arange(len(hours))
+        if is_cumulative(given):
+            raise self.error("running totals need dates. Write them as 2010-01-12 13:30.")
+        values = given.convert(given["number"], quantity, hours)
+        if quantity.unit in _METERED:
+            refuse_running_totals(given, rows, hours.sum())
+        given.check(quantity, values, rows)
+        if np.isnan(values).any() and not quantity.may_be_empty:
+            raise given.missing_error(int(np.isnan(values).argmax()))
+        stamps = series.parts[0].stamps
+        clock = stamps.clock[series.frames[0].index] if stamps else None
         span = "" if clock is None else f", from {as_time(clock[0])} to {as_time(clock[-1])}"
-        self._log(source, quantity, stamps.zone if stamps else None, f"a row a snapshot{span}")
+        self._log(series, quantity, stamps.zone if stamps else None, f"a row a snapshot{span}")
         return values
 
     def means(
-        self, source: Source, quantity: Quantity, starts: pd.DatetimeIndex, hours: Array
+        self, series: FileSeries, quantity: Quantity, starts: pd.DatetimeIndex, hours: Array
     ) -> Array:
         """Return a series' mean over each period that has the given start and length."""
-        in_file = self.periods(source)
-        values = read_numbers(source, quantity, in_file.hours)
+        in_file = self.periods(series)
+        values = in_file.values.convert(in_file.numbers, quantity, in_file.hours)
+        if quantity.unit in _METERED:
+            covered = len(in_file.begins) * in_file.seconds / 3600
+            refuse_running_totals(in_file.values, pd.unique(in_file.positions), covered)
         begin = self._on_clock(starts, in_file)
         end = begin + np.round(hours * 3600).astype(int).clip(1)
         periods = self._covering(in_file, begin, end)
-        self._check_clock_changes(source, periods, values, begin.min(), end.max())
+        self._check_clock_changes(periods, values, begin.min(), end.max())
         step, origin = periods.seconds, periods.begins[0]
         begin, end = begin - origin, end - origin
 
@@ -103,14 +108,15 @@ class SeriesFile:
         owner = np.repeat(np.arange(len(begin)), counts)
         slot = np.arange(len(owner)) + (begin // step - counts.cumsum() + counts)[owner]
         overlap = np.minimum(end[owner], (slot + 1) * step) - np.maximum(begin[owner], slot * step)
-        found, used = self._at(source, periods, values, slot)
-        check_values(source, quantity, values, used)
+        found, used = self._at(periods, values, slot)
+        periods.values.check(quantity, values, used)
         if (longest := 3600 * periods.hours[used].max(initial=0)) > (end - begin).max() + 0.5:
             self.table.warn(
                 f"its step is {minutes(round(longest))}, so each value holds for several snapshots."
             )
-        self._log(source, quantity, in_file.zone, self._described(in_file))
-        return np.bincount(owner, found * (overlap / (end - begin)[owner])).astype(float)
+        self._log(series, quantity, in_file.zone, self._described(in_file))
+        means = np.bincount(owner, found * (overlap / (end - begin)[owner]))
+        return means.clip(quantity.low, quantity.high)  # A sum of shares may round to above 1.
 
     def _on_clock(self, starts: pd.DatetimeIndex, periods: Periods) -> Seconds:
         if not periods.zone or not self.zone:
@@ -137,7 +143,7 @@ class SeriesFile:
             )
             if DAY % periods.seconds:
                 raise self.error(f"its step, {minutes(periods.seconds)}, does not divide a day.")
-            found = repeated(periods, year, np.r_[begin, end - 1], shift)
+            found = repeat_year(periods, year, np.r_[begin, end - 1], shift)
         outside = np.ones(len(begin), bool)
         if found:
             outside = (begin < found.begins[0]) | (end > found.begins[-1] + found.seconds)
@@ -153,43 +159,42 @@ class SeriesFile:
             f"period from {as_time(begin[outside][0])} is needed. {remedy}"
         )
 
-    def _check_clock_changes(
-        self, source: Source, periods: Periods, values: Array, begin: int, end: int
-    ) -> None:
-        doubts = [
+    def _check_clock_changes(self, periods: Periods, values: Array, begin: int, end: int) -> None:
+        unclear = [
             (value, stamp)
             for value, (time, stamp) in periods.unclear.items()
             if begin - 3600 <= time < end and not np.isnan(values[value])
         ]
-        if doubts and not self.options.fill_gaps:
-            value, stamp = doubts[0]
+        if unclear and not self.options.fill_gaps:
+            value, stamp = unclear[0]
             time = pd.Timestamp(stamp, unit="s")
             skipped = pd.isna(time.tz_localize(periods.zone, ambiguous=True, nonexistent="NaT"))
-            raise source.error(
+            raise periods.values.error(
                 value,
                 f"{time} {'does not exist' if skipped else 'has one row, but comes twice'} in "
                 f"{periods.zone}, as the clocks changed. Correct the rows, or set the read option "
                 "fill_gaps=2 to leave them out and interpolate.",
             )
-        if doubts:
-            located = (source.locate(value) for value, _ in doubts[:12])
-            lines = [str(trace.table.lines[trace.rows[at // trace.width]]) for trace, at in located]
+        if unclear:
+            located = (periods.values.locate(value) for value, _ in unclear[:12])
+            lines = [str(meta.table.lines[row]) for meta, row, _ in located]
             self.table.warn(
-                f"left out {len(doubts)} rows at a change of the clocks: "
-                f"{', '.join(lines)}{', ...' if len(doubts) > 12 else ''}."
+                f"left out {len(unclear)} rows at a change of the clocks: "
+                f"{', '.join(lines)}{', ...' if len(unclear) > 12 else ''}."
             )
 
-    def _at(
-        self, source: Source, periods: Periods, values: Array, slot: Rows
-    ) -> tuple[Array, Rows]:
-        """Return the means in the wanted `slot`s, and the source's values that gave them."""
+    def _at(self, periods: Periods, values: Array, slot: Rows) -> tuple[Array, Rows]:
+        """Return the means in the wanted `slot`s, and the series' values that gave them."""
         if periods.begins[-1] - periods.begins[0] == (len(periods.begins) - 1) * periods.seconds:
-            found = values[used := periods.values[slot]]
+            found = values[used := periods.positions[slot]]
             if not np.isnan(found).any():
                 return found, used
         slots = (periods.begins - periods.begins[0]) // periods.seconds
-        known = ~np.isnan(values[periods.values])
-        edges, places = np.concatenate([[-np.inf], slots[known], [np.inf]]), periods.values[known]
+        known = ~np.isnan(values[periods.positions])
+        edges, places = (
+            np.concatenate([[-np.inf], slots[known], [np.inf]]),
+            periods.positions[known],
+        )
         after = np.searchsorted(edges, slot)
         missing = edges[after] != slot
         if not missing.any():
@@ -210,12 +215,16 @@ class SeriesFile:
             else ""
         )
         if slots[place] == slot[at]:
-            raise empty_cell(source, periods.values[place], fill)
+            raise periods.values.missing_error(periods.positions[place], fill)
         clocks = ""
-        if gap[at] == 1 and not self.options.timezone and not source.traces[0].layout.published:
+        if (
+            gap[at] == 1
+            and not self.options.timezone
+            and not periods.values.parts[0].layout.published
+        ):
             clocks = " If the clocks went forward, set timezone, such as Australia/Sydney, instead."
-        raise source.error(
-            periods.values[place],
+        raise periods.values.error(
+            periods.positions[place],
             f"{gap[at]:g} h are missing before this row, from {when}, at a step of "
             f"{minutes(periods.seconds)}. Add the rows{fill}.{clocks}",
         )
@@ -230,14 +239,14 @@ class SeriesFile:
         stamped = "end" if periods.stamped_at_end else "start"
         return f"{minutes(periods.seconds)} stamped at the {stamped}, {self._span(periods)}"
 
-    def _log(self, source: Source, quantity: Quantity, zone: str | None, periods: str) -> None:
-        layout = source.traces[0].layout
+    def _log(self, series: FileSeries, quantity: Quantity, zone: str | None, periods: str) -> None:
+        layout = series.parts[0].layout
         logger.info(
             "%s: %s, %s in %s, %s, %s.",
             self.name,
             layout.name,
-            quoted("#".join(filter(None, source.labels)) or "its values"),
-            source.unit() or f"{quantity.unit} (not stated)",
+            quoted("#".join(filter(None, series.labels)) or "its values"),
+            series.unit() or f"{quantity.unit} (not stated)",
             zone or layout.zone or "on the network's clock",
             periods,
         )

@@ -1,40 +1,44 @@
-"""Dates and times of day as people write them."""
+"""Read a column of time stamps or intervals.
 
-import datetime as dt
+A stamp is split into its date, its time of day and its zone. pandas parses each distinct date and
+each distinct time of day once.
+"""
+
 import re
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from pypsa_prosumer.io.labels import quoted
-from pypsa_prosumer.io.packed import Array, Column, Rows
-from pypsa_prosumer.io.table import Table
-from pypsa_prosumer.io.zones import HOURS, OFFSET, SEASONAL_HOURS, Seconds, offset_of
+from pypsa_prosumer.io.cells import Array, Texts
+from pypsa_prosumer.io.table import TextTable
+from pypsa_prosumer.io.zones import Seconds, offset_of
 
 DAY = 86400
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
-_DATE = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d\d[01]\d[0-3]\d|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
-    rf"|(?:{_DAY}[- /]?{_MONTH}|{_MONTH} {_DAY}(?!\d)),?[- /]?(?:\d{{4}}|\d\d)"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+# These formats apply once a date's fields are separated by spaces.
+_FORMATS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y")
+_DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*"
+_DATE_AND_REST = re.compile(
+    r"'?(?:[a-z]{3,9},? )??(\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)|(?:19|20)\d\d[01]\d[0-3]\d"
+    rf"|(?:\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[a-z]{{0,2}}\W*{_MONTH}|{_MONTH}\W+\d\d?(?!\d)[a-z]*)\W*)"
+    r"(?:\d{4}|\d\d)(?!\d))(.*)",
+    re.I,
 )
-_CLOCK = (
-    r"(\d\d?)(?:[:.]|(?=\d\d(?:\d\d)?(?!\d)))(\d\d)(?::?(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+_TIME_OF_DAY = re.compile(
+    r"[t\s,_:-]*(\d\d?)(?:[:.]|(?=\d\d(?:\d\d)?(?!\d)))(\d\d)(?:[:.]??(\d\d)(?:[.,](\d+))?)?\s*"
+    r"(?:([ap])\.?m\b\.?)?\s*[(\[]?((?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z][\w/+-]*)?[)\]]?",
+    re.I,
 )
-_ZONE = rf"(?:utc|gmt)? ?{OFFSET}|{'|'.join(HOURS | SEASONAL_HOURS)}"
-_ON_DAY = rf"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
-_AT_TIME = rf"(?P<clock>{_CLOCK})\s*\(?(?P<zone>{_ZONE})?\)?"
-# Only a date of eight digits may run into its time, as in 202401010030 and 20240101:0030.
-_STAMP = re.compile(rf"{_ON_DAY}(?:(?:[t\s,_]+|(?<=\d{{8}})(?:[:-]|(?=\d{{4}}))){_AT_TIME})?")
-_HEAD = re.compile(rf"{_ON_DAY}[t\s,_]*")
-_TAIL = re.compile(rf"[t\s,_:-]*{_AT_TIME}")
 _BETWEEN = re.compile(
     r" [-–] | to |(?<=[\dZ])/(?=\d{4}-)|(?<=\d:\d\d)[-–](?=\d\d?:\d\d$|\d\d[./]\d\d[./]\d)"
 )
-_SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
-_NUMERIC_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d+")
+_SERIAL_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
+_AS_FLOAT = re.compile(r"^(|\d{4}|\d{6})[.,]0+$")  # what follows the date in 20240101.0
 _EXAMPLE = "2010-01-12 13:30"
 
 
@@ -48,66 +52,90 @@ class Stamps:
     offset: Array | None = None  # seconds from UTC, or NaN in a row that gives none
     lengths: Seconds | None = None  # If the file gives them, the times are the periods' starts.
     zone: str | None = None
-    typical: bool = False  # The year does not matter.
+    typical: bool = False  # The rows are a typical year, so their year does not matter.
+    zone_words: str = ""  # what follows the times and is no fixed offset, such as CET/CEST
 
 
 def is_stamp(text: str) -> bool:
-    """Tell whether a cell looks like a date, with or without a time, or like two of them."""
-    return len(text) < 100 and _STAMP.fullmatch(_BETWEEN.split(text)[0].lower()) is not None
+    """Return whether a cell looks like a date, with or without a time, or like two of them."""
+    match = _DATE_AND_REST.fullmatch(_BETWEEN.split(text)[0]) if len(text) < 100 else None
+    return match is not None and _match_time(match[2]) is not None
 
 
 def is_clock(text: str) -> bool:
-    """Tell whether a cell looks like a time of day, or like two of them."""
-    return ":" in text[:3] and _TAIL.fullmatch(_BETWEEN.split(text)[0].lower()) is not None
+    """Return whether a cell looks like a time of day, or like two of them."""
+    return ":" in text[:3] and _match_time(_BETWEEN.split(text)[0]) is not None
 
 
-def second_of_day(text: str) -> float:
-    """Return the seconds since midnight of a time of day, or of the first of two; else NaN."""
-    match = _TAIL.fullmatch(_BETWEEN.split(text)[0].lower())
-    return _second(match["clock"]) if match else np.nan
+def seconds_of_day(cells: Iterable[str]) -> Array:
+    """Return the seconds since midnight of each cell, or NaN. An interval gives its start."""
+    starts = [_BETWEEN.split(cell)[0] if ":" in cell[:3] else "?" for cell in cells]
+    return _times_of_day(np.array(starts, object))[0]
 
 
 def read_stamps(
-    table: Table, column: int, clock_column: int | None = None, *, unbroken: bool = False
+    table: TextTable, column: int, clock_column: int | None = None, *, consecutive: bool = False
 ) -> Stamps:
     """Read a column of stamps or intervals, or a column of dates and one of times of day.
 
-    `unbroken` says that the days follow one another, which tells the day from the month.
+    If the days are known to be `consecutive`, that tells the day from the month.
     """
+    table.check_complete()
     header = " ".join(table.headers[c] for c in (column, clock_column) if c is not None)
-    cells = table.packed(column)
-    if _SERIAL.fullmatch(cells[0]) and all(map(_SERIAL.fullmatch, texts := table.column(column))):
-        # A spreadsheet's days, where the format was lost.
-        minutes = np.round([(float(text.replace(",", ".")) - 25569) * 1440 for text in texts])
+    cells, days = table.column(column), None
+    if all(map(_SERIAL_DAY.fullmatch, cells)):  # a spreadsheet's dates that lost their format
+        serial = np.array([cell.replace(",", ".") for cell in cells], float)
+        days = 60 * np.round((serial - 25569) * 1440)
         if clock_column is None:
-            return Stamps(header, column, 60 * minutes.astype(np.int64))
-        days = 60 * minutes
+            return Stamps(header, column, days.astype(np.int64))
     elif clock_column is not None:
-        days = _Reader(table, column, unbroken).stamps(cells)[0]
+        days = _read(table, column, cells, True, consecutive)[0]
 
-    reader = _Reader(table, column if clock_column is None else clock_column, unbroken)
-    starts, ends = reader.halves()
-    if clock_column is None:
-        clock, offset = reader.stamps(starts)
-    else:
-        clock, offset = reader.clocks(starts)
-        clock += days
-    lengths = None
+    timed = column if clock_column is None else clock_column
+    starts, ends = _split_intervals(table, timed)
+    clock, zones = _read(table, timed, starts, days is None, consecutive)
+    clock, lengths = clock if days is None else clock + days, None
+    offset, words = _offsets(zones)
     if ends is not None:
         dated = is_stamp(ends[0])
-        lengths = _lengths(clock, (reader.stamps if dated else reader.clocks)(ends)[0], dated)
-        if (lengths <= 0).any():
-            raise reader.refuse(lengths <= 0, "does not end after it starts. Correct it.")
-    return Stamps(
-        header, column, clock.astype(np.int64), None if np.isnan(offset).all() else offset, lengths
-    )
+        end, last_zones = _read(table, timed, ends, dated, consecutive)
+        lengths = _lengths(clock, end, dated)
+        table.refuse_cells(lengths <= 0, timed, "does not end after it starts. Correct it.")
+        if not any(zones):  # A zone after an interval holds for both of its ends.
+            offset, words = _offsets(last_zones)
+            if {zone.lower() for zone in set(last_zones)} <= {"cet", "eet", "wet"}:
+                offset, words = None, last_zones[0]  # ENTSO-E writes these in summer too.
+    return Stamps(header, column, clock.astype(np.int64), offset, lengths, zone_words=words)
+
+
+def _offsets(zones: Texts) -> tuple[Array | None, str]:
+    """Return each row's seconds from UTC if any row gives them, and all other words for a zone."""
+    codes, texts = pd.factorize(zones)
+    offsets = np.array([offset_of(text.lower()) for text in texts])
+    words = " ".join(texts[np.isnan(offsets)][:20]).strip()
+    return None if np.isnan(offsets).all() else offsets[codes], words
+
+
+def _split_intervals(table: TextTable, column: int) -> tuple[Texts, Texts | None]:
+    """Return the starts and ends if the cells are intervals, or else the cells and None."""
+    cells = table.column(column)
+    if not (between := _BETWEEN.search(cells[0])):
+        return cells, None
+    # 10:00-05:00 has an offset from UTC. An interval's end differs from row to row.
+    ends_in_clock = between[0] == "-" and re.search(r"-\d\d?:\d\d$", cells[0])
+    if ends_in_clock and len({cell[-5:] for cell in cells[:3]}) < 3:
+        return cells, None
+    starts, marks, ends = np.frompyfunc(str.rpartition, 2, 3)(cells, between[0])
+    table.refuse_cells(marks == "", column, "is no interval, as the first row is. Correct the row.")
+    return starts, ends
 
 
 def _lengths(starts: Array, ends: Array, dated: bool) -> Seconds:
+    """Return the length of each interval in seconds."""
     on_clock = ends - starts
     lengths = on_clock.astype(np.int64) if dated else (on_clock.astype(np.int64) - 1) % DAY + 1
     lengths += lengths % 60 == 59  # 00:00:00 to 00:29:59
-    lengths += 60 * (lengths % 300 == 240)
+    lengths += 60 * (lengths % 300 == 240)  # 00:00 to 00:29
     # On the clock, the period in which it changes is an hour shorter or longer than those around.
     new = np.r_[True, (np.diff(starts) != 0) | (np.diff(lengths) != 0)]  # Areas repeat a period.
     each = lengths[new]
@@ -118,153 +146,95 @@ def _lengths(starts: Array, ends: Array, dated: bool) -> Seconds:
     return each[new.cumsum() - 1]
 
 
-class _Reader:
-    """Reads a column by parsing each distinct date and each distinct time of day once."""
+def _read(
+    table: TextTable, column: int, cells: Texts, dated: bool, consecutive: bool
+) -> tuple[Array, Texts]:
+    """Return the seconds since 1970, or since midnight if not `dated`, and each cell's zone."""
+    codes, times = pd.factorize(cells)
+    if dated:
+        dates, times = np.frompyfunc(_split_stamp, 1, 2)(times)
+    time_codes, times = pd.factorize(times)
+    time_codes = time_codes[codes]
+    seconds, zones = _times_of_day(times)
+    fault = f"is not a date and time. Write it as {_EXAMPLE}, or delete the row."
+    table.refuse_cells(pd.isna(zones)[time_codes], column, fault)
+    seconds = seconds[time_codes]
+    table.refuse_cells(np.isnan(seconds), column, f"is no possible time. Write it as {_EXAMPLE}.")
+    if dated:
+        date_codes, dates = pd.factorize(dates)
+        seconds += _days(table, column, dates, date_codes[codes], consecutive)
+    return seconds, zones[time_codes]
 
-    def __init__(self, table: Table, column: int, unbroken: bool) -> None:
-        self._table, self._column, self._unbroken = table, column, unbroken
 
-    def refuse(self, bad: np.ndarray, fault: str) -> Exception:
-        row = int(bad.argmax())
-        cell = quoted(self._table.cell(row, self._column))
-        return self._table.error(f"{cell} {fault}", row, self._column)
+def _split_stamp(text: str) -> tuple[str, ...]:
+    match = _DATE_AND_REST.fullmatch(text.strip()) if len(text) < 100 else None
+    return match.groups() if match else ("", "?")
 
-    def halves(self) -> tuple[Column, Column | None]:
-        """Return the starts and ends if the cells are intervals, or else the cells."""
-        cells = self._table.packed(self._column)
-        if not (between := _BETWEEN.search(cells[0])):
-            return cells, None
-        mark = between[0].encode()
-        # 10:00-05:00 has an offset from UTC. An interval's end differs from row to row.
-        bare_clock = re.search(r"-\d\d?:\d\d$", cells[0])
-        if (
-            mark == b"-"
-            and bare_clock
-            and len({cells[row][-5:] for row in range(min(3, len(cells)))}) < 3
-        ):
-            return cells, None
-        at = np.char.rfind(cells.strings, mark)
-        if (at < 0).any():
-            raise self.refuse(at < 0, "is no interval, as the first row is. Correct the row.")
-        return cells.split(at, len(mark))
 
-    def stamps(self, cells: Column) -> tuple[Array, Array]:
-        """Return the seconds since 1970 and from UTC."""
-        colon = (cells.bytes == ord(":")).argmax(axis=1)
-        compact = re.match(r"\d{8}(?::?\d\d|T\d{4})", cells[0])
-        heads, tails = cells.split(np.where(colon > 2, colon - 2, 999) if not compact else 8)
-        codes, texts = heads.distinct()
-        dates = [_HEAD.fullmatch(text.lower()) for text in texts]
-        if not all(dates):
-            heads, tails = cells.split(self._ends_of_dates(cells))
-            codes, texts = heads.distinct()
-            dates = [_HEAD.fullmatch(text.lower()) for text in texts]
-        seconds, offset = self.clocks(tails, hours_alone=bool(compact))
-        return self._days([date["date"] if date else "" for date in dates], codes) + seconds, offset
+def _match_time(text: str) -> re.Match[str] | None:
+    text = _AS_FLOAT.sub(r"\1", text)
+    return _TIME_OF_DAY.fullmatch(text.strip() or "0:00")  # Spreadsheets leave midnight out.
 
-    def _ends_of_dates(self, cells: Column) -> Rows:
-        codes, texts = cells.distinct()
-        ends = []
-        for code, text in enumerate(texts):
-            if not (match := _STAMP.fullmatch(text.lower())):
-                raise self._no_stamp(codes == code)
-            ends.append(len(text[: match.end("date")].encode()))
-        return np.array(ends)[codes]
 
-    def _no_stamp(self, bad: np.ndarray) -> Exception:
-        return self.refuse(
-            bad, f"is not a date and time. Write it as {_EXAMPLE}, or delete the row."
-        )
+def _times_of_day(cells: Texts) -> tuple[Array, Texts]:
+    """Return the seconds since midnight and the zone, which is None if a cell is no time of day."""
+    # 0 to 23 are hours, as in 2024010113. Otherwise 30 is 00:30, without its leading zeros.
+    hours_alone = all(len(cell) == 2 and cell.isdecimal() for cell in cells)
+    texts, zones, next_day = [], np.full(len(cells), None), np.zeros(len(cells))
+    for at, cell in enumerate(cells):
+        cell = f"{cell}00" if hours_alone else cell.zfill(4) if cell.isdecimal() else cell
+        match = _match_time(cell)
+        hour, minute, second, fraction, half, zone = match.groups("") if match else [""] * 6
+        if hour == "24" and not half and not f"{minute}{second}".strip("0"):  # as meters write it
+            hour, next_day[at] = "0", DAY
+        hour = "12" if half and not int(hour) else hour
+        texts.append(f"{hour}:{minute}:{second or 0}.{fraction[:6] or 0}{half and half + 'm'}")
+        zones[at] = zone if match else None
+    return np.round(_parse(texts, ("%H:%M:%S.%f", "%I:%M:%S.%f%p")) % DAY) + next_day, zones
 
-    def clocks(self, cells: Column, hours_alone: bool = False) -> tuple[Array, Array]:
-        """Return the seconds since midnight and from UTC. Spreadsheets leave midnight out."""
-        codes, texts = cells.distinct()
-        found = []
-        for code, text in enumerate(texts):
-            whole = f"{text}:00" if hours_alone and len(text) == 2 else text or "0:00"
-            whole = whole.zfill(4) if whole.isdecimal() and not hours_alone else whole  # 30 is 0030
-            if not (match := _TAIL.fullmatch(whole.lower())):
-                raise self._no_stamp(codes == code)
-            found.append((_second(match["clock"]), offset_of(match["zone"] or "")))
-        seconds, offset = (np.array(values, float)[codes] for values in zip(*found, strict=True))
-        if np.isnan(seconds).any():
-            raise self.refuse(np.isnan(seconds), f"is no possible time. Write it as {_EXAMPLE}.")
-        return seconds, offset
 
-    def _days(self, dates: list[str], codes: Rows) -> Array:
-        dayfirst = self._table.options.dayfirst
+def _days(
+    table: TextTable, column: int, dates: Texts, codes: np.ndarray, consecutive: bool
+) -> Array:
+    """Return the seconds from 1970 to each row's date, which is `dates[codes]`."""
+    fields = [" ".join(re.findall(rf"\d+|{'|'.join(MONTHS)}", date.lower())) for date in dates]
+    days, order = _parse(fields, _FORMATS), ""
+    if (numeric := np.isnan(days)).any():
+        by_day = np.where(numeric, _parse(fields, _DAY_FIRST), days)
+        by_month = np.where(numeric, _parse(fields, _MONTH_FIRST), days)
+        dayfirst = table.options.dayfirst
         if dayfirst is None:
-            dayfirst = self._dayfirst(dates, codes)
-        days = _iso_days(dates)
-        days = np.array([_day(date, dayfirst) for date in dates]) if days is None else days
-        if np.isnan(days).any():
+            dayfirst = _is_day_first(by_day, by_month, consecutive)
+        if dayfirst is None:
+            table.refuse_cells(
+                (np.abs(by_day - by_month) > 0)[codes],
+                column,
+                "may have the day or the month first. Set the read option dayfirst=true or "
+                "dayfirst=false.",
+            )
+        days = by_day if dayfirst else by_month
+        if (np.isnan(days) & ~np.isnan(np.fmax(by_day, by_month))).any():
             order = f" with the {'day' if dayfirst else 'month'} first"
-            how = order if _numeric_order(dates[np.isnan(days).argmax()]) is not None else ""
-            fault = f"is no possible time{how}. Write it as {_EXAMPLE}."
-            raise self.refuse(np.isnan(days)[codes], fault)
-        return days[codes]
-
-    def _dayfirst(self, dates: list[str], codes: Rows) -> bool:
-        orders = [_numeric_order(date) for date in dates]
-        if "open" not in orders or any(isinstance(order, bool) for order in orders):
-            return next((order for order in orders if isinstance(order, bool)), True)
-        if self._unbroken:
-            spans = [np.ptp([_day(date, order) for date in dates]) for order in (True, False)]
-            if spans[0] != spans[1]:
-                return bool(spans[0] < spans[1])
-        raise self.refuse(
-            codes == orders.index("open"),
-            "may have the day or the month first. Set the read option dayfirst=true or "
-            "dayfirst=false.",
-        )
+    fault = f"is no possible time{order}. Write it as {_EXAMPLE}."
+    table.refuse_cells(np.isnan(days)[codes], column, fault)
+    return days[codes]
 
 
-def _numeric_order(date: str) -> bool | str | None:
-    """Return whether the day is first, "open" if that cannot be told, None if it is no matter."""
-    if not (match := _NUMERIC_DATE.fullmatch(date)):
-        return None
-    first, second = int(match[1]), int(match[2])
-    if max(first, second) > 12:
-        return first > 12
-    return "open" if first != second else None
+def _is_day_first(by_day: Array, by_month: Array, consecutive: bool) -> bool | None:
+    """Return which reading of the dates is right, or None if they do not show it."""
+    if (one_way := np.isnan(by_day) != np.isnan(by_month)).any():
+        return bool(np.isnan(by_month[one_way][0]))
+    if consecutive and not np.isnan(by_day).any() and np.ptp(by_day) != np.ptp(by_month):
+        return bool(np.ptp(by_day) < np.ptp(by_month))
+    return None
 
 
-def _iso_days(dates: list[str]) -> Array | None:
-    """Return the seconds from 1970 to dates that are all like 2010-01-12 or 20100112, at once."""
-    try:
-        days = [dt.date.fromisoformat(date.replace("/", "-")).toordinal() for date in dates]
-    except ValueError:
-        return None
-    seconds = DAY * (np.array(days, float) - dt.date(1970, 1, 1).toordinal())
-    return seconds if np.abs(seconds).max() < 9e9 else None
-
-
-def _day(date: str, dayfirst: bool) -> float:
-    """Return the seconds from 1970 to the date, or NaN if there is no such date."""
-    if not (numbers := re.findall(r"\d+", date)):
-        return np.nan
-    if name := re.search(_MONTH, date):
-        numbers = [numbers[1], str(_MONTHS.index(name[0][:3]) + 1), numbers[0]]
-    elif len(numbers) == 1:
-        numbers = [date[:4], date[4:6], date[6:]]
-    elif len(numbers[0]) < 4:
-        numbers = numbers[::-1] if dayfirst else [numbers[2], *numbers[:2]]
-    year, month, day = map(int, numbers)
-    if len(numbers[0]) == 2:
-        year += 2000 if year < 70 else 1900
-    with suppress(ValueError):
-        if 1678 < year < 2261:
-            return (dt.date(year, month, day) - dt.date(1970, 1, 1)).total_seconds()
-    return np.nan
-
-
-def _second(clock: str) -> float:
-    """Return the seconds since midnight. Meters write 24:00."""
-    if not (match := re.fullmatch(_CLOCK, clock)):
-        return np.nan
-    hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
-    possible = minute < 60 and second < 60 and not (match[4] and hour > 12)
-    if match[4]:
-        hour = hour % 12 + 12 * (match[4] == "p")
-    total = round(3600 * hour + 60 * minute + second)
-    return total if possible and total <= 86400 else np.nan
+def _parse(texts: list[str], formats: Iterable[str]) -> Array:
+    """Return the seconds since 1970 by the first format that fits each text, or else NaN."""
+    given, seconds = np.array(texts, object), np.full(len(texts), np.nan)
+    for form in formats:
+        if (left := np.isnan(seconds)).any():
+            times = pd.to_datetime(given[left], format=form, errors="coerce")
+            seconds[left] = times.to_numpy("M8[ms]").astype(float) / 1000
+            seconds[np.abs(seconds) > 9e9] = np.nan  # NaT, or beyond the years that pandas 2 has
+    return seconds

@@ -1,4 +1,4 @@
-"""A user's table: columns under a header, and messages that name the place."""
+"""A table of text under a header, whose errors name the file, the row and the column."""
 
 import re
 import warnings
@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.io.cells import check_shape
+from pypsa_prosumer.io.cells import Array, Cells, Rows, Texts, check_shape
 from pypsa_prosumer.io.labels import Names, quoted
 from pypsa_prosumer.io.numbers import decimal_marks, parse_number, plain_numbers
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Array, Cells, Column, Rows, combine, first_of_each, groups
 from pypsa_prosumer.io.units import RATES, Unit, split_unit, unit_of
 from pypsa_prosumer.io.zones import HOURS
 
@@ -21,12 +21,12 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd")
 
 
 def is_comment(row: list[str]) -> bool:
-    """Tell whether a row is one cell that starts with #."""
+    """Return whether a row is one cell that starts with #."""
     return len(row) == 1 and row[0].startswith("#")
 
 
 def is_unit_row(row: list[str]) -> bool:
-    """Tell whether a row gives only the units of the columns, and the zone of the times."""
+    """Return whether a row gives only the units of the columns, and the zone of the times."""
 
     def fits(cell: str) -> bool:
         zone = cell in HOURS or re.fullmatch(r"(?:utc|gmt) ?[+-][ \d:]+|[a-z]{4,}/[a-z_]{4,}", cell)
@@ -36,56 +36,58 @@ def is_unit_row(row: list[str]) -> bool:
     return (first in ("unit", "units") or fits(first)) and all(map(fits, others))
 
 
-class Table:
-    """Some `rows` of `cells`, whose columns have the given names."""
+class TextTable:
+    """Some `rows` of `cells`, whose columns have the given names.
+
+    `text` holds their cells. Rows and columns are addressed by their position in the table.
+    """
 
     def __init__(
         self, cells: Cells, names: Sequence[str], rows: Rows, options: ReadOptions
     ) -> None:
         self.cells, self.rows, self.options = cells, rows, options
-        self.source, self.lines = cells.source, cells.lines[rows]
+        self.source, self.lines = cells.source, cells.frame.index[rows]
         self.headers = [" ".join(name.split()) for name in names]
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         if not len(rows):
             raise InputError(f"{self.source} has a header and no rows. Add the rows.")
+        check_shape(self.source, len(rows), len(rows) * len(names))
+        self.text: Texts = cells.text[rows, : len(names)]
+        if missing := len(names) - self.text.shape[1]:
+            self.text = np.hstack([self.text, np.full((len(rows), missing), "", object)])
 
     @classmethod
     def below(
         cls, cells: Cells, header: int, options: ReadOptions, end: int | None = None
-    ) -> "Table":
-        """Return the rows between row number `header` and `end`, but for comments and units."""
+    ) -> "TextTable":
+        """Return the rows between the positions `header` and `end`, without comments and units."""
         names, rows = cells.row(header), np.arange(header + 1, end or len(cells))
         # Files that were joined repeat their header. Only a row that starts alike can be one.
         named = next(column for column, name in enumerate(names) if name)
-        data, first = np.frombuffer(cells.data, np.uint8), cells.column(rows, named)
-        word = names[named].encode()
-        alike = (data[first.starts] == word[0]) & (first.ends - first.starts == len(word))
-        doubtful = rows[alike | (cells.widths[rows] == 1)]
-        if skipped := [r for r in doubtful if (row := cells.row(r)) == names or is_comment(row)]:
-            rows = np.setdiff1d(rows, skipped)
+        suspect = (cells.text[rows, named] == names[named]) | (
+            cells.text[rows, 0].astype("U1") == "#"
+        )
+        skipped = [r for r in rows[suspect] if (row := cells.row(r)) == names or is_comment(row)]
+        rows = rows[~np.isin(rows, skipped)]
         if len(rows) and is_unit_row(units := cells.row(rows[0])):
             rows = rows[1:]
             for column, unit in enumerate(units[: len(names)]):
                 if unit.strip("-"):
                     names[column] += f" ({unit.strip('()[]')})"
-        check_shape(cells.source, len(rows), len(rows) * len(names))
-        table = cls(cells, names, rows, options)
-        table.check_widths(header)
-        return table
-
-    def check_widths(self, header: int) -> None:
-        """Refuse a row that has more cells than the header, which is that row of the cells."""
-        widths = self.cells.widths[self.rows]
-        if (long := widths > len(self.headers)).any():
-            raise self.error(
-                f"it has {widths[long][0]} cells, but the header in row "
-                f"{self.cells.lines[header]} has {len(self.headers)}. Name every column, and "
-                "quote cells that hold the delimiter.",
-                int(long.argmax()),
-            )
+        cells.check_widths(header, rows)
+        return cls(cells, names, rows, options)
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.rows)
+
+    def check_complete(self) -> None:
+        """Raise `InputError` if the file ends in the middle of the table's last row."""
+        if self.cells.cut_short and self.rows[-1] == len(self.cells) - 1:
+            raise self.error(
+                "the file ends in the middle of this row, so it was cut short. Download it again, "
+                "or delete the row.",
+                len(self) - 1,
+            )
 
     def unit(self, column: int) -> str | None:
         """Return what looks like a unit in a column's header."""
@@ -95,12 +97,16 @@ class Table:
         """Return the column that has the first of these names, however it is spelt."""
         return next((found[0] for found in map(self._names.find, names) if found), None)
 
+    def find_all(self, *names: str) -> list[int]:
+        """Return the column of each of these names that the table has."""
+        return [column for column in map(self.find, names) if column is not None]
+
     @cached_property
     def _names(self) -> Names:
         return Names(self.headers)
 
     def place(self, row: int | None = None, column: int | None = None) -> str:
-        """Return the file, row and column as a message names them."""
+        """Return the file, row and column, for a message."""
         place = self.source if row is None else self.cells.place(self.rows[row])
         if column is None:
             return place
@@ -108,81 +114,101 @@ class Table:
         return f"{place}, column {quoted(name) if name else column + 1}"
 
     def error(self, fault: str, row: int | None = None, column: int | None = None) -> InputError:
-        """Return an error that starts with the place."""
+        """Return an error that starts with the file, row and column."""
         return InputError(f"{self.place(row, column)}: {fault}")
 
+    def refuse_cells(self, bad: np.ndarray, column: int, fault: str) -> None:
+        """Raise `InputError` for the first of a column's cells that is `bad`, if there is one."""
+        if bad.any():
+            row = int(bad.argmax())
+            raise self.error(f"{quoted(self.text[row, column])} {fault}", row, column)
+
     def warn(self, message: str) -> None:
-        """Tell the user once what was done to the file's data."""
-        if message not in self._said:
-            self._said.add(message)
+        """Warn about the file, but only once with each message."""
+        if message not in self._warned:
+            self._warned.add(message)
             warnings.warn(f"{self.source}: {message}", stacklevel=2)
 
-    def packed(self, column: int | Rows, rows: Rows | slice = slice(None)) -> Column:
-        """Return the cells of some rows: in one column, or in a column for each."""
-        return self.cells.column(self.rows[rows], column)
-
-    def cell(self, row: int, column: int) -> str:
-        """Return one cell."""
-        return self.packed(column, slice(row, row + 1))[0]
-
-    def column(self, column: int) -> list[str]:
+    def column(self, column: int) -> Texts:
         """Return a column's cells."""
-        cells = self.packed(column)
-        return [cells[row] for row in range(len(cells))]
+        return self.text[:, column]
 
     def groups(self, columns: Sequence[int]) -> dict[tuple[str, ...], Rows]:
-        """Return the rows for each combination of the cells in some columns."""
+        """Return the rows of each combination of some columns' cells, in order of appearance."""
         if not columns:
             return {(): np.arange(len(self))}
-        found = [self.packed(column).distinct() for column in columns]
-        both = combine(codes for codes, _ in found)
-        keys = (tuple(texts[codes[row]] for codes, texts in found) for row in first_of_each(both))
-        return dict(zip(keys, groups(both), strict=False))
+        keys = pd.DataFrame(self.text[:, columns], dtype=object)
+        groups = keys.groupby(list(keys), sort=False).indices.values()
+        return {
+            tuple(self.text[rows[0], columns]): rows for rows in sorted(groups, key=lambda r: r[0])
+        }
 
-    def names(self, column: int) -> list[str]:
-        """Return a column whose every letter matters, so that a guessed encoding is checked."""
+    def names(self, column: int) -> Texts:
+        """Return a column of names, and warn if their spelling depends on a guessed encoding."""
         cells, guessed = self.column(column), self.cells.guessed_encoding
         foreign = [row for row, cell in enumerate(cells) if guessed and not cell.isascii()]
-        remedy = "ave the file as UTF-8, or set the read option encoding, such as cp1250."
+        remedy = "save the file as UTF-8, or set the read option encoding, such as cp1250."
         for row in foreign:
             if _NOT_WESTERN.search(cells[row]):
-                fault = f"{quoted(cells[row])} is in an unknown code page. S{remedy}"
+                fault = f"{quoted(cells[row])} is in an unknown code page. To read it, {remedy}"
                 raise self.error(fault, row, column)
         if foreign:
             example = quoted(cells[foreign[0]])
-            self.warn(f"read as Windows-1252, which gives {example}. If that is wrong, s{remedy}")
+            self.warn(f"read as Windows-1252, which gives {example}. If that is wrong, {remedy}")
         return cells
 
     def counts_rows(self, column: int) -> bool:
-        """Tell whether a column only numbers the rows, from 0 or 1."""
-        if (first := self.cell(0, column)) not in ("0", "1"):
+        """Return whether a column only numbers the rows, from 0 or 1."""
+        if (first := self.text[0, column]) not in ("0", "1"):
             return False
-        numbers = np.arange(len(self)) + int(first)
-        return bool((self.packed(column).strings == numbers.astype(bytes)).all())
+        return bool(
+            (plain_numbers(self.column(column), None) == np.arange(len(self)) + int(first)).all()
+        )
 
     def is_filler(self, column: int) -> bool:
-        """Tell whether a column has no header, and is empty or only numbers the rows."""
-        if self.headers[column]:
-            return False
-        return not self.packed(column).bytes.any() or self.counts_rows(column)
+        """Return whether a column has no header, and is empty or only numbers the rows."""
+        return not self.headers[column] and (
+            not any(self.column(column)) or self.counts_rows(column)
+        )
 
-    def numbers(
-        self,
-        column: int | Rows,
-        unit: str,
-        rows: Rows,
-        stated: str | None = None,
-        hours: Array | None = None,
-    ) -> Array:
-        """Return some cells in `unit`, with NaN where a value is missing.
+    def numbers(self, column: int, unit: str, rows: Rows, stated: str | None = None) -> Array:
+        """Return some cells of a column in `unit`. `stated` is the unit of cells that give none."""
+        return self.convert(self.parse(self.text[rows, column], rows, column), unit, stated)
 
-        `stated` is the unit of cells that give none. With the rows' length in `hours`, energy
-        may stand for power.
+    def parse(self, cells: Texts, rows: Rows, columns: Rows | int) -> pd.DataFrame:
+        """Return the `number` and `unit` of some cells, beside their `row` and `column`.
+
+        A missing number is NaN, and a missing unit is empty.
         """
-        columns = np.broadcast_to(column, rows.shape)
-        values, units = self._parse(self.packed(column, rows), rows, columns)
-        for found, here in units.items():
-            given = unit_of(found or stated or "") if found or stated else Unit(unit)
+        columns = np.broadcast_to(columns, rows.shape)
+        numbers, units = plain_numbers(cells, self._decimal(".")), np.full(len(cells), "", object)
+        others = np.flatnonzero(np.isnan(numbers))
+        codes, texts = pd.factorize(cells[others])
+        parsed = []
+        for code, cell in enumerate(texts):
+            try:
+                parsed.append(parse_number(cell, self._decimal))
+            except ValueError as error:
+                at = others[codes == code][0]
+                raise self.error(f"{quoted(cell)} {error}", rows[at], columns[at]) from None
+        numbers[others] = np.array([number for number, _ in parsed])[codes]
+        units[others] = np.array([unit or "" for _, unit in parsed], object)[codes]
+        unit = pd.Series(units, dtype=object)
+        return pd.DataFrame({"number": numbers, "unit": unit, "row": rows, "column": columns})
+
+    def convert(
+        self, parsed: pd.DataFrame, unit: str, stated: str | None, hours: Array | None = None
+    ) -> Array:
+        """Return parsed cells in `unit`.
+
+        `stated` is the unit of cells that give none. With the `hours` that each value lasts,
+        energy is converted to power.
+        """
+        values = parsed["number"].to_numpy(copy=True)
+        codes, own_units = pd.factorize(parsed["unit"].to_numpy())
+        for code, own in enumerate(own_units):
+            here = codes == code
+            given = unit_of(own or stated or "") if own or stated else Unit(unit)
             if given and RATES.get(given.kind) == unit and hours is not None:
                 values[here] /= hours[here]
             elif not given or given.kind not in (unit, unit.removesuffix("/month")):
@@ -192,8 +218,8 @@ class Table:
                     if given
                     else f"{quoted(stated or '')} looks like a unit, but is not understood. Write "
                     f"one that converts to {unit}, or set the read option unit.",
-                    rows[here][0] if found else None,
-                    columns[here][0],
+                    parsed["row"][here].iloc[0] if own else None,
+                    parsed["column"][here].iloc[0],
                 )
             # Division keeps 95% exactly 0.95.
             if given.factor >= 1:
@@ -201,24 +227,6 @@ class Table:
             else:
                 values[here] /= float(f"{1 / given.factor:.12g}")
         return values
-
-    def _parse(
-        self, cells: Column, rows: Rows, columns: Rows
-    ) -> tuple[Array, dict[str, Rows | slice]]:
-        """Return the numbers, and the places of those that each unit follows."""
-        if (mark := self._decimal(".")) and (values := plain_numbers(cells, mark)) is not None:
-            return values, {"": slice(None)}
-        codes, texts = cells.distinct()
-        parsed = []
-        for code, cell in enumerate(texts):
-            try:
-                parsed.append(parse_number(cell, self._decimal))
-            except ValueError as error:
-                at = (codes == code).argmax()
-                raise self.error(f"{quoted(cell)} {error}", rows[at], columns[at]) from None
-        units = np.array([unit or "" for _, unit in parsed])[codes]
-        values = np.array([value for value, _ in parsed])[codes]
-        return values, {unit: np.flatnonzero(units == unit) for unit in np.unique(units).tolist()}
 
     def _decimal(self, mark: str) -> str | None:
         """Return the decimal mark, if it is known, for a cell such as 1.234 that holds `mark`."""
@@ -233,10 +241,4 @@ class Table:
 
     @cached_property
     def _decimal_marks(self) -> str:
-        cells, last = self.cells, self.rows[-1]
-        start, end = cells.edges[
-            [cells.first[self.rows[0]], cells.first[last] + cells.widths[last]]
-        ]
-        if cells.delimiter == "," and cells.data.find(b",", start, end) < 0:
-            return "."
-        return decimal_marks(cells.data, start, end + 1)
+        return decimal_marks(self.text)

@@ -1,45 +1,115 @@
-"""Find the columns that give a table's times: stamps, or a date that is split over columns."""
+"""Find a table's header, and the columns that give its times."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pypsa_prosumer.io.header import TIME_HEADER
+from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.io.cells import Cells
 from pypsa_prosumer.io.labels import key, quoted
-from pypsa_prosumer.io.stamps import DAY, Stamps, is_clock, is_stamp, read_stamps, second_of_day
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.numbers import whole_number_text
+from pypsa_prosumer.io.stamps import (
+    DAY,
+    MONTHS,
+    Stamps,
+    is_clock,
+    is_stamp,
+    read_stamps,
+    seconds_of_day,
+)
+from pypsa_prosumer.io.table import TextTable, is_comment, is_unit_row
 from pypsa_prosumer.io.zones import HOURS, Seconds, zone_in
 
 TYPICAL_YEAR = 2000  # It has every day that a year can have.
 PERIODS_A_DAY = (24, 48, 96, 144, 288)
 
+_TIME_HEADER = re.compile(r"snapshot|time|date|period|interval|hour")
+_NUMERIC = re.compile(r"[\d.,+-]+")
 _PREFERRED = ("settlementdate", "intervaldatetime", "snapshot", "timestep")
 _HOUR = re.compile(r"(?:hour|hr|hh|he)(?:ofday|ending|beginning|starting|end|start)?(?:\(.*\))?")
 _PERIOD = re.compile(r"(?:trading|settlement)?(?:period|interval|halfhour)(?:id|no|number)?")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00)?|12:00(?::00)? ?am)$", re.I)
 _ZONED = re.compile(rf"[(\[,] ?((?:{'|'.join(HOURS.keys() - {'z'})})\b[^)\]]*)", re.I)
 
 
 class Times(NamedTuple):
-    """How to read a table's times (None if its rows are numbered), and the columns they take."""
+    """A table's times, which are None if its rows are numbered, and the columns that hold them."""
 
-    stamps: Callable[[], Stamps] | None
+    stamps: Stamps | None
     columns: list[int]
 
 
-def find_times(table: Table, skip: range = range(0), *, unbroken: bool = False) -> Times:
-    """Return the times of a table, passing over the columns `skip`."""
-    first = table.cells.row(table.rows[0])
-    first += [""] * (len(table.headers) - len(first))
+def find_header(cells: Cells) -> int:
+    """Return the row above the first row of data, passing over comments and a row of units."""
+    rows = cells.head
+    first = next((position for position, row in enumerate(rows) if _is_data(row)), None)
+    for position, row in enumerate(rows[:first]):
+        names = set(map(key, row))
+        if {"month", "day"} <= names or {"yyyy", "mm", "dd"} <= names:
+            return position
+    if first is None:
+        return _undated_header(cells)
+
+    # The first rows of data may have a date and no value.
+    column = next(column for column, cell in enumerate(rows[first]) if is_stamp(cell))
+    position = first - 1
+    while position > 0 and (
+        is_comment(rows[position])
+        or any(map(is_stamp, rows[position][column : column + 1]))
+        or (is_unit_row(rows[position]) and len(rows[position - 1]) >= len(rows[position]))
+    ):
+        position -= 1
+    if position < 0 or not _is_header(rows[position], column):
+        raise cells.error(
+            "this is no header, or its time is wrong. Start the table with a row of names, such "
+            "as time,NSW,VIC.",
+            max(position, 0),
+        )
+    return position
+
+
+def _is_data(row: list[str]) -> bool:
+    numbers = (cell for cell in row if _NUMERIC.match(cell) and not is_clock(cell))
+    return any(map(is_stamp, row[:8])) and not all(map(is_stamp, numbers))
+
+
+def _is_header(row: list[str], time_column: int) -> bool:
+    """Tell a header from a row of data whose time is wrong. Buses may be named by numbers."""
+    time = row[time_column] if time_column < len(row) else ""
+    others = [cell for column, cell in enumerate(row) if cell and column != time_column]
+    if not all(map(_NUMERIC.fullmatch, others)):
+        return True
+    return bool(_TIME_HEADER.search(key(time))) or (not time and "".join(others).isdecimal())
+
+
+def _undated_header(cells: Cells) -> int:
+    """Return the header of a table whose rows are numbered, or whose dates cannot be read."""
+    rows = cells.head
+    wide = [position for position, row in enumerate(rows) if len(row) > 1]
+    if not wide:
+        raise InputError(
+            f"{cells.source} has one column. Give a column of times and one for each series, "
+            "separated by commas, semicolons or tabs."
+        )
+    timed = (at for at in wide if any(_TIME_HEADER.match(key(cell)) for cell in rows[at]))
+    return next(timed, wide[0])
+
+
+def find_times(table: TextTable, skip: range = range(0), *, consecutive: bool = False) -> Times:
+    """Return the times of a table: its stamps, or a date and time that are split over columns.
+
+    The columns `skip` hold values. If the days are `consecutive`, that tells day from month.
+    """
+    table.check_complete()
+    first = table.text[0]
     keys = {c: key(header) for c, header in enumerate(table.headers) if c not in skip}
-    timed = [column for column, name in keys.items() if TIME_HEADER.search(name)]
+    timed = [column for column, name in keys.items() if _TIME_HEADER.search(name)]
     dated = [column for column in keys if is_stamp(first[column])]
-    dated.sort(key=lambda c: (keys[c] not in _PREFERRED, first[c].isdecimal() and c not in timed))
+    numbers = [c for c in dated if whole_number_text(first[c]).isdecimal() and c not in timed]
+    dated.sort(key=lambda column: (keys[column] not in _PREFERRED, column in numbers))
     hour = next((c for c, name in keys.items() if _HOUR.fullmatch(name)), None)
     period = next((c for c, name in keys.items() if _PERIOD.fullmatch(name)), None)
     clocks = [column for column in keys if is_clock(first[column])]
@@ -48,7 +118,7 @@ def find_times(table: Table, skip: range = range(0), *, unbroken: bool = False) 
     year, month, day = parts
     if not dated and month is not None and day is not None:
         used = [column for column in parts if column is not None]
-        days: Callable[[], Stamps] = partial(_split_days, table, year, month, day)
+        stamps = _split_dates(table, year, month, day)
     else:
         time = [*dated, *timed, 0][0]
         if not dated and table.counts_rows(time):
@@ -59,110 +129,97 @@ def find_times(table: Table, skip: range = range(0), *, unbroken: bool = False) 
             clock = named if _holds_compact_clocks(table, named) else None
         if clock is not None and not _only_dates(table, time):
             clock = None
-        days = cache(partial(read_stamps, table, time, clock, unbroken=unbroken))
+        stamps = read_stamps(table, time, clock, consecutive=consecutive)
+        if clock is not None:
+            return Times(with_zone(table, stamps), [*used, clock, *clocks])
         counter = hour if hour is not None else period
-        if (
-            clock is not None
-            or counter is None
-            or counter == time
-            or not _counts_in_days(days, first[counter])
-        ):
-            used += [] if clock is None else [clock, *clocks]
-            return Times(cache(lambda: with_zone(table, days())), used)
+        if counter is None or counter == time or not _counts_within_days(stamps, first[counter]):
+            return Times(with_zone(table, stamps), used)
         clocks = []
 
     minute = table.find("minute", "minutes", "min")
     within = next((c for c in (*clocks, hour, period) if c is not None), None)
-    used += [column for column in (within, minute) if column is not None]
-
-    @cache
-    def stamps() -> Stamps:
-        found = days()
-        if within is not None:
-            found = _within_days(table, found, within, minute, counts=within == period)
-        return with_zone(table, found)
-
-    return Times(stamps, used)
+    if within is not None:
+        stamps = _add_time_of_day(table, stamps, within, minute, counts=within == period)
+    return Times(with_zone(table, stamps), used + [c for c in (within, minute) if c is not None])
 
 
-def _only_dates(table: Table, column: int) -> bool:
-    """Tell whether no cell has a time of day, but for the midnight that spreadsheets add."""
-    cells = table.packed(column, slice(1000)).distinct()[1]
-    return all(":" not in cell or _MIDNIGHT.search(cell) for cell in cells)
+def _only_dates(table: TextTable, column: int) -> bool:
+    """Return whether no cell has a time of day, but for the midnight that spreadsheets add."""
+    return all(":" not in cell or _MIDNIGHT.search(cell) for cell in table.text[:1000, column])
 
 
-def _holds_compact_clocks(table: Table, column: int) -> bool:
-    """Tell whether a column holds times such as 1330, of which a spreadsheet drops the zeros."""
-    cells = table.packed(column, slice(1000)).distinct()[1]
+def _holds_compact_clocks(table: TextTable, column: int) -> bool:
+    """Return whether a column holds times such as 1330, perhaps without their leading zeros."""
+    cells = set(table.text[:1000, column])
     return all(re.fullmatch(r"[0-9]{1,4}", c) for c in cells) and max(map(int, cells)) >= 300
 
 
-def _counts_in_days(days: Callable[[], Stamps], first: str) -> bool:
-    """Tell whether a column that starts with `first` tells apart the rows of one day."""
-    if not re.fullmatch(r"[0-9]{1,3}(?:[.,]0+)?", first):
+def _counts_within_days(days: Stamps, first: str) -> bool:
+    """Return whether a column that starts with `first` tells apart the rows of one day."""
+    if not re.fullmatch(r"[0-9]{1,3}", whole_number_text(first)):
         return False
-    clock = days().clock
-    return not (clock % DAY).any() and len(np.unique(clock)) < len(clock)
+    return not (days.clock % DAY).any() and not pd.Index(days.clock).is_unique
 
 
-def with_zone(table: Table, stamps: Stamps) -> Stamps:
-    """Add the zone that the header of the times states, or that of some values, or a column."""
-    first = table.cells.row(table.rows[0])
-    values = (h for h, cell in zip(table.headers, first, strict=False) if ":" not in cell)
-    said = [stamps.header, *(m[1] for header in values if (m := _ZONED.search(header)))]
-    if (own := table.find("timezone", "tz")) is not None:
-        said[1:1] = [" ".join(table.packed(own).distinct()[1][:20])]
+def with_zone(table: TextTable, stamps: Stamps) -> Stamps:
+    """Return the stamps with the zone that a header, a column or the stamps themselves state."""
     if stamps.offset is not None and not np.isnan(stamps.offset).any():
         return stamps
+    values = (h for h, cell in zip(table.headers, table.text[0], strict=True) if ":" not in cell)
+    stated = [
+        stamps.header,
+        f"({stamps.zone_words})" * bool(stamps.zone_words),
+        *(" ".join(pd.unique(table.column(c))[:20]) for c in table.find_all("timezone", "tz")),
+        *(match[1] for header in values if (match := _ZONED.search(header))),
+    ]
     try:
-        return replace(stamps, zone=next(filter(None, map(zone_in, said)), None))
+        zone = next(filter(None, map(zone_in, filter(None, stated))), None)
+        if stamps.zone_words and not zone:
+            raise ValueError(stamps.zone_words)
     except ValueError as word:
         if table.options.timezone:
             return stamps
         raise table.error(
             f"{quoted(str(word))} looks like a time zone, but does not say which, or whether it "
-            "has daylight saving. Set the read option timezone, such as Europe/Paris or Etc/GMT-1 "
-            "(which is UTC+1).",
+            "has daylight saving. Set the read option timezone, such as Europe/Paris or UTC+01:00.",
             column=stamps.column,
         ) from None
+    return replace(stamps, zone=zone)
 
 
-def _whole(table: Table, column: int, low: int, high: int) -> Seconds:
-    codes, texts = table.packed(column).distinct()
-    numbers = []
-    for code, text in enumerate(texts):
-        match = re.fullmatch(r"'?([0-9]{1,4})(?:[.,]0+)?", text)
-        named = high == 12 and text[:3].lower() in _MONTHS
-        number = int(match[1]) if match else _MONTHS.index(text[:3].lower()) + 1 if named else -1
-        if not low <= number <= high:
-            fault = f"{quoted(text)} is no whole number from {low} to {high}. Correct the row."
-            raise table.error(fault, int((codes == code).argmax()), column)
-        numbers.append(number)
-    return np.array(numbers, np.int64)[codes]
+def _whole_numbers(table: TextTable, column: int, low: int, high: int) -> Seconds:
+    """Return a column of whole numbers from `low` to `high`. Months may be named."""
+    codes, texts = pd.factorize(table.column(column))
+    if high == 12:
+        named = {month: str(number) for number, month in enumerate(MONTHS, 1)}
+        texts = [named.get(text[:3].lower(), text) for text in texts]
+    texts = [whole_number_text(text) for text in texts]
+    numbers = np.array([int(t) if t.isdecimal() and len(t) < 5 else -1 for t in texts])[codes]
+    fault = f"is no whole number from {low} to {high}. Correct the row."
+    table.refuse_cells((numbers < low) | (numbers > high), column, fault)
+    return numbers
 
 
-def _split_days(table: Table, year: int | None, month: int, day: int) -> Stamps:
-    years = TYPICAL_YEAR if year is None else _whole(table, year, 1700, 2200)
-    months = (12 * (years - 1970) + _whole(table, month, 1, 12) - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (_whole(table, day, 1, 31) - 1)
-    if (beyond := days.astype("datetime64[M]") != months).any():
-        raise table.error("its month has no such day. Correct it.", int(beyond.argmax()), day)
+def _split_dates(table: TextTable, year: int | None, month: int, day: int) -> Stamps:
+    years = TYPICAL_YEAR if year is None else _whole_numbers(table, year, 1700, 2200)
+    months = (12 * (years - 1970) + _whole_numbers(table, month, 1, 12) - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (_whole_numbers(table, day, 1, 31) - 1)
+    table.refuse_cells(days.astype("M8[M]") != months, day, "is no day of its month. Correct it.")
     return Stamps("", day, days.astype(np.int64) * DAY, typical=year is None)
 
 
-def _within_days(
-    table: Table, days: Stamps, column: int, minute: int | None, *, counts: bool
+def _add_time_of_day(
+    table: TextTable, days: Stamps, column: int, minute: int | None, *, counts: bool
 ) -> Stamps:
     """Add a time of day, an hour, or a period that is counted from 1."""
     header = f"{days.header} {table.headers[column]}"
-    if is_clock(table.cell(0, column)):
-        codes, texts = table.packed(column).distinct()
-        seconds = np.array(list(map(second_of_day, texts)))[codes]
-        if np.isnan(seconds).any():
-            fault = "this is no time of day. Write it as 13:30."
-            raise table.error(fault, int(np.isnan(seconds).argmax()), column)
+    if is_clock(table.text[0, column]):
+        codes, texts = pd.factorize(table.column(column))
+        seconds = seconds_of_day(texts)[codes]
+        table.refuse_cells(np.isnan(seconds), column, "is no time of day. Write it as 13:30.")
         return replace(days, header=header, clock=days.clock + seconds.astype(np.int64))
-    numbers = _whole(table, column, int(counts), 288 if counts else 24)
+    numbers = _whole_numbers(table, column, int(counts), 288 if counts else 24)
     if counts and numbers.max() not in PERIODS_A_DAY:
         raise table.error(
             f"the periods count to {numbers.max()}, which does not tell their length. Give whole "
@@ -174,5 +231,5 @@ def _within_days(
         lengths = np.full(len(numbers), DAY // numbers.max())
         clock = days.clock + (numbers - 1) * lengths
         return replace(days, header=header, clock=clock, lengths=lengths)
-    minutes = 0 if minute is None else _whole(table, minute, 0, 60)
+    minutes = 0 if minute is None else _whole_numbers(table, minute, 0, 60)
     return replace(days, header=header, clock=days.clock + 3600 * numbers + 60 * minutes)

@@ -1,4 +1,7 @@
-"""Units as people write them. A word that looks like one is understood or refused."""
+"""Find and convert the units in headers and cells.
+
+A word that looks like a unit is always reported, so that one that is not understood can be refused.
+"""
 
 import re
 import unicodedata
@@ -35,6 +38,10 @@ _CODES = (
 )
 _MONEY = rf"(?:a|au|aud|us|nz|ca?)?\$(?:aud?|a)?|[€£¥]|{_CODES}|dollars?|euros?|pounds?|currency"
 _CENTS = r"(?:euro?|€)?(?:cents?|cts?)|¢|pence|øre|öre|rp"
+_SIGNS = {
+    **{"€|euro": "EUR", "£|pound|pence": "GBP", "¥": "JPY", r"us\$": "USD", r"nz\$": "NZD"},
+    **{r"ca?\$": "CAD", r"au?\$|\$a": "AUD", r"\$|dollar": "$"},
+}
 _SPELT = r"(?:kilo|mega|giga|tera)?[ _-]?watts?"
 _POWER = re.compile(
     r"([kmgt]|kilo|mega|giga|tera|)(watts?|w|var|va)(h|hrs?|hours?|)(?:p|peak|ac|dc|el?)?"
@@ -47,6 +54,7 @@ _PER = r"(?:\s*/\s*|[ _]per[ _])"
 _PHRASE = re.compile(
     rf"(?<![a-z\d])(?:(?:(?:{_CENTS}|{_MONEY})(?:{_PER}|[ _]?)|[cp]{_PER}|per[ _]|/\s*)?"
     rf"(?:{_SURE})(?:{_PER}(?:\d+ ?|half[ _-])?[a-z]+\^?\d?)*"
+    rf"|(?:{_CENTS}|{_MONEY}|[cp]){_PER}day"
     r"|%|pct|per[ _]?cent|(?:pu|p\.u\.|per unit)$)(?![a-z\d])",
     re.I,
 )
@@ -88,6 +96,8 @@ def unit_of(text: str) -> Unit | None:
     if below and below[-1] in _EACH:
         below.pop()
     if money := re.fullmatch(rf"({_CENTS}|c|p)|{_MONEY}", top):
+        if below in (["day"], ["d"]):
+            return Unit("currency/day", 0.01 if money[1] else 1.0)
         per = _power(below[0]) if below else None
         if not per or below[1:] not in ([], ["month"]):
             return None
@@ -97,6 +107,20 @@ def unit_of(text: str) -> Unit | None:
     if not unit or not below:
         return unit
     return _ratio(unit, below[0]) if len(below) == 1 else None
+
+
+def currency_of(unit: str) -> str:
+    """Return the code of the currency in a unit, "$" for any dollar, or "" if it names none.
+
+    Examples
+    --------
+    >>> currency_of("€/MWh"), currency_of("A$/kWh"), currency_of("c/kWh")
+    ('EUR', 'AUD', '')
+    """
+    text = unit.lower()
+    if code := re.search(rf"(?<![a-z])(?:{_CODES})(?!r)", text):
+        return code[0].upper().replace("ZŁ", "PLN")
+    return next((code for sign, code in _SIGNS.items() if re.search(sign, text)), "")
 
 
 def _power(text: str) -> Unit | None:

@@ -1,16 +1,20 @@
-"""A series' values in the unit that is wanted, and what may be wrong with them."""
+"""The values of one series, converted to the unit that is wanted and checked."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.io.choice import Source
+from pypsa_prosumer.io.cells import Array, Rows
+from pypsa_prosumer.io.choice import FileSeries
 from pypsa_prosumer.io.labels import quoted
-from pypsa_prosumer.io.packed import Array, Rows
-from pypsa_prosumer.io.trace import ESTIMATED, NULL
+from pypsa_prosumer.io.metadata import ESTIMATED, MEASURED, NULL, Metadata
+from pypsa_prosumer.io.numbers import MISSING
+from pypsa_prosumer.io.units import currency_of, unit_of
+
+_DOLLARS = {"AUD", "NZD", "USD", "CAD"}
 
 
 @dataclass(frozen=True)
@@ -21,57 +25,134 @@ class Quantity:
     low: float = -math.inf
     high: float = math.inf
     of_capacity: bool = False  # Each value is divided by the capacity that its file states.
-    may_be_endless: bool = False
+    may_be_infinite: bool = False
+    may_be_empty: bool = False  # NaN has a meaning, as it has for a set point.
 
 
-def read_numbers(source: Source, quantity: Quantity, hours: Array) -> Array:
-    """Return the values of all of a source's parts, each of which lasts for its `hours`."""
+class SeriesValues:
+    """All parts of a series in one DataFrame, `frame`, which has a row for each value.
 
-    def parts() -> Iterator[Array]:
-        done = 0
-        for trace in source.traces:
-            rows, columns = trace.places()
-            own, done = hours[done : done + len(rows)], done + len(rows)
-            values = trace.table.numbers(columns, quantity.unit, rows, source.unit(trace), own)
-            if trace.quality:
-                values[trace.quality() == NULL] = np.nan
-            yield values / trace.capacity if quantity.of_capacity and trace.capacity else values
+    Its columns are the `number` and the `unit` in the cell, the `part`, `row` and `column` of that
+    cell, its `quality`, and the columns of times that the reader gave.
+    """
 
-    return np.concatenate(list(parts()))
+    def __init__(self, series: FileSeries) -> None:
+        self.series, self.parts = series, series.parts
+        frames = [_unpivot(*pair) for pair in zip(series.frames, series.parts, strict=True)]
+        ends = np.cumsum([0, *map(len, frames)])
+        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.frame = pd.concat(frames, ignore_index=True) if frames[1:] else frames[0]
+        self.frame["part"] = np.repeat(np.arange(len(frames)), np.diff(ends))
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a column of `frame`, or NaN throughout if no part has it."""
+        return (
+            self.frame[name].to_numpy() if name in self.frame else np.full(len(self.frame), np.nan)
+        )
 
-def check_values(source: Source, quantity: Quantity, values: Array, used: Rows) -> None:
-    """Refuse values that are used and out of range, and tell of those that are estimates."""
-    found = values[used]
-    endless = np.isinf(found) & (not quantity.may_be_endless)
-    if (bad := (found < quantity.low) | (found > quantity.high) | endless).any():
-        at = used[bad].min()
-        fault = f"is below {quantity.low:g}. Correct it, or empty the cell if it marks a gap."
-        if np.isinf(values[at]):
-            fault = "is endless. Correct it, or empty the cell if it marks a gap."
-        elif values[at] > quantity.high:
-            unit = "times the file's capacity" if quantity.of_capacity else quantity.unit
-            fault = f"is above {quantity.high:g} {unit}. Correct it."
-            if quantity.unit == "per unit":
-                fault += (
-                    " If the column is in per cent, end its header with (%). If it is a power, "
-                    "give its unit there or as the read option unit."
-                )
-        trace, place = source.locate(at)
-        raise source.error(at, f"{quoted(trace.cell(place))} {fault}", with_column=True)
-    if all(trace.quality for trace in source.traces):
-        quality = np.concatenate([trace.quality() for trace in source.traces if trace.quality])
-        if (estimates := np.unique(used[quality[used] == ESTIMATED])).size:
-            trace, place = source.locate(estimates[0])
-            trace.table.warn(
+    def locate(self, value: int) -> tuple[Metadata, int, int]:
+        """Return the part, the row and the column that hold a value."""
+        return self.parts[self["part"][value]], self["row"][value], self["column"][value]
+
+    def place(self, value: int, with_column: bool = False) -> str:
+        """Return the file, the row and perhaps the column of a value, for a message."""
+        meta, row, column = self.locate(value)
+        return meta.table.place(row, column if with_column or meta.width > 1 else None)
+
+    def error(self, value: int, fault: str, with_column: bool = False) -> InputError:
+        """Return an error that starts with the place of a value."""
+        return InputError(f"{self.place(value, with_column)}: {fault}")
+
+    def missing_error(self, value: int, other_remedy: str = "") -> InputError:
+        """Return the error for a value that is needed and missing."""
+        fault = "the value is missing"
+        if self["quality"][value] == NULL:
+            fault = f"its {self.locate(value)[0].layout.null_flag}, so it is no reading"
+        return self.error(value, f"{fault}. Fill it in{other_remedy}.", with_column=True)
+
+    def unit(self, value: int) -> str | None:
+        """Return a value's unit as the file writes it, in the cell or elsewhere."""
+        return self["unit"][value] or self.series.unit(self.parts[self["part"][value]])
+
+    def unit_kind(self) -> str | None:
+        """Return the first value's unit as MW, MWh and so on: "" if none, None if unknown."""
+        stated = self.unit(int(np.isnan(self["number"]).argmin()))
+        unit = unit_of(stated or "")
+        return unit.kind if unit else None if stated else ""
+
+    def convert(self, numbers: Array, quantity: Quantity, hours: Array) -> Array:
+        """Return `numbers` in the quantity's unit. Each stands for a value that lasts `hours`."""
+        frame, converted = self.frame[["unit", "row", "column"]].assign(number=numbers), []
+        for meta, here in zip(self.parts, self.slices, strict=True):
+            stated = self.series.unit(meta)
+            values = meta.table.convert(frame[here], quantity.unit, stated, hours[here])
+            size = meta.capacity if quantity.of_capacity and meta.capacity else 1
+            converted.append(values / size)
+        return np.concatenate(converted)
+
+    def check(self, quantity: Quantity, values: Array, used: Rows) -> None:
+        """Raise `InputError` if a value in use is out of range, and warn if any is an estimate."""
+        found = values[used]
+        infinite = np.isinf(found) & (not quantity.may_be_infinite)
+        if (bad := (found < quantity.low) | (found > quantity.high) | infinite).any():
+            at = used[bad].min()
+            fault = f"is below {quantity.low:g}. Correct it, or empty the cell if it marks a gap."
+            if np.isinf(values[at]):
+                fault = "is endless. Give a finite number, or empty the cell if it marks a gap."
+            elif values[at] > quantity.high:
+                unit = "times the file's capacity" if quantity.of_capacity else quantity.unit
+                fault = f"is above {quantity.high:g} {unit}. Correct it."
+                if quantity.unit == "per unit":
+                    fault += (
+                        " If the column is in per cent, end its header with (%). If it is a power, "
+                        "give its unit there or as the read option unit."
+                    )
+            meta, row, column = self.locate(at)
+            raise self.error(at, f"{quoted(meta.table.text[row, column])} {fault}", True)
+        if "currency" in quantity.unit:
+            self._check_currency(used)
+        if (estimates := np.unique(used[self["quality"][used] == ESTIMATED])).size:
+            table = self.locate(estimates[0])[0].table
+            table.warn(
                 f"{len(estimates)} of the values that are read are estimates or substitutes, the "
-                f"first in {trace.place(place).partition(', ')[2]}."
+                f"first in {self.place(estimates[0], True).removeprefix(f'{table.source}, ')}."
+            )
+
+    def _check_currency(self, used: Rows) -> None:
+        """Raise `InputError` if the prices in use are in more than one currency."""
+        labels = self.frame.reindex(columns=["part", "unit", "currency"]).take(used)
+        first_values: dict[str, int] = {}
+        for value, (_, _, own) in labels.drop_duplicates().iterrows():
+            currency = own.upper() if isinstance(own, str) else ""
+            currency = currency_of(currency) or currency or currency_of(self.unit(value) or "")
+            if currency.lower() not in MISSING:
+                first_values.setdefault(currency, value)
+        if first_values.keys() & _DOLLARS:
+            first_values.pop("$", None)
+        if len(first_values) > 1:
+            (old, first), (new, second), *_ = first_values.items()
+            raise self.error(
+                second,
+                f"the currency is {new}, but it is {old} in {self.place(first)}. Convert the "
+                "prices to one currency, or read each period by itself.",
             )
 
 
-def empty_cell(source: Source, value: int, fill: str = "") -> InputError:
-    """Return the error for a value that is needed and missing."""
-    trace, place = source.locate(value)
-    null = trace.quality and trace.quality()[place] == NULL
-    fault = "its quality is N, for no reading" if null else "the value is missing"
-    return source.error(value, f"{fault}. Fill it in{fill}.", with_column=True)
+def _unpivot(data: pd.DataFrame, meta: Metadata) -> pd.DataFrame:
+    """Return a row for each value, also where a row of the file holds a whole day."""
+    width, rows = meta.width, data.index.to_numpy()
+    within = np.tile(np.arange(width), len(data))
+    cells = data.iloc[:, meta.column : meta.column + width].to_numpy().ravel()
+    frame = meta.table.parse(cells, np.repeat(rows, width), meta.column + within)
+    for name in ("time", "utc_offset", "length", "sampled", "currency"):
+        if name in data:
+            frame[name] = np.repeat(data[name].to_numpy(), width)
+    if width > 1:
+        frame["time"] += (within * frame["length"].to_numpy()).astype("timedelta64[s]")
+    if meta.quality is None:
+        frame["quality"] = np.int8(MEASURED)
+    else:
+        quality = meta.quality[rows].reshape(len(rows), -1)
+        frame["quality"] = np.broadcast_to(quality, (len(rows), width)).ravel()
+        frame["number"] = frame["number"].mask(frame["quality"] == NULL)
+    return frame

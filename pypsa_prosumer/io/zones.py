@@ -1,11 +1,13 @@
-"""Time zones as people write them. A word that looks like one is understood or refused.
+"""Find the time zone in a header, and convert between clocks.
 
 A zone is a name that pandas takes: one of the tz database, or a fixed offset such as UTC+10:00.
 """
 
 import re
 from functools import cache
-from zoneinfo import available_timezones
+from importlib.util import find_spec
+from pathlib import Path
+from zoneinfo import TZPATH, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,6 @@ from numpy.typing import NDArray
 Seconds = NDArray[np.int64]  # since 1970, on some clock
 
 NEM_TIME = "UTC+10:00"
-OFFSET = r"([+-])(\d\d?)(?::?(\d\d))?"
 # Hours from UTC. Those that the world uses for several zones, such as CST and IST, are left out.
 HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "awst": 8},
@@ -54,7 +55,7 @@ _PLAIN_WORDS = {  # They spare the look into the tz database.
 
 
 def fixed(seconds: float) -> str:
-    """Return the zone that is always so far from UTC."""
+    """Return the name of the zone that has this fixed offset from UTC."""
     hours, minutes = divmod(round(abs(seconds) / 60), 60)
     return f"UTC{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
 
@@ -103,10 +104,10 @@ def zone_in(header: str) -> str | None:
 
 
 def offset_of(zone: str) -> float:
-    """Return the seconds from UTC of what follows a time, or NaN if nothing does."""
-    if match := re.search(OFFSET, zone):
+    """Return the seconds from UTC of what follows a time, or NaN if that is no fixed offset."""
+    if match := re.fullmatch(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?", zone):
         return int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
-    return 3600 * (HOURS | SEASONAL_HOURS)[zone] if zone else np.nan
+    return 3600 * (HOURS | SEASONAL_HOURS).get(zone, np.nan)
 
 
 def standard_offset(zone: object) -> int:
@@ -115,18 +116,29 @@ def standard_offset(zone: object) -> int:
     return round(min(day.utcoffset().total_seconds() for day in days))
 
 
+def nearest_zone(latitude: float, longitude: float) -> str | None:
+    """Return the zone of the nearest city in the tz database, or None if its list is missing."""
+    package = find_spec("tzdata")
+    folders = [*TZPATH, *([Path(package.origin or "").parent / "zoneinfo"] if package else [])]
+    tables = [path for folder in folders if (path := Path(folder, "zone.tab")).is_file()]
+    if not tables:
+        return None
+    # Coordinates are written as -3157+11551, in degrees, minutes and perhaps seconds.
+    pattern = r"\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)\d*\t(\S+)"
+    cities = np.array(re.findall(pattern, tables[0].read_text("utf-8")))
+    degrees, minutes = cities[:, [0, 2]].astype(float), cities[:, [1, 3]].astype(float)
+    north, east = (degrees + np.copysign(minutes / 60, degrees) - (latitude, longitude)).T
+    distances = np.hypot(north, ((east + 180) % 360 - 180) * np.cos(np.radians(latitude)))
+    return str(cities[distances.argmin(), 4])
+
+
 def as_seconds(times: pd.DatetimeIndex) -> Seconds:
-    """Return times as numbers: on their own clock, or in UTC if they have a zone."""
+    """Return the seconds since 1970: on the times' own clock, or in UTC if they have a zone."""
     return times.as_unit("s").asi8
 
 
-def as_times(seconds: Seconds) -> pd.DatetimeIndex:
-    """Return numbers as times without a zone."""
-    return pd.DatetimeIndex(seconds.astype("datetime64[s]"))
-
-
 def as_time(seconds: float) -> str:
-    """Return a number as a time for a message."""
+    """Return seconds since 1970 as a time, for a message."""
     return str(np.datetime64(int(seconds), "s")).replace("T", " ")
 
 
@@ -137,7 +149,7 @@ def to_utc(clock: Seconds, zone: str) -> tuple[Seconds, NDArray[np.bool_]]:
     """
     if zone.startswith("UTC"):
         return clock - standard_offset(zone), np.zeros(len(clock), bool)
-    times = as_times(clock)
+    times = pd.DatetimeIndex(clock.astype("datetime64[s]"))
     found = times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="shift_forward")
     unclear = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()
     skipped = as_seconds(found.tz_localize(None)) != clock

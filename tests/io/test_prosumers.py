@@ -218,6 +218,28 @@ class TestSnapshots:
             demand(n := network(self.STARTS[10:12]), self.ENDS)
         assert demand(n, self.ENDS, network_stamps="start") == [10, 11]
 
+    def test_network_states_its_clock(self, demand, tmp_path):
+        def stated(snapshots, **meta):
+            n = network(snapshots)
+            n.meta.update(meta)
+            return n
+
+        assert demand(stated(self.STARTS[10:12], stamps="end"), self.STARTS) == [9, 10]
+        assert demand(stated(self.STARTS[10:12], stamps="start"), self.ENDS) == [10, 11]
+        assert demand(stated(self.STARTS[10:12], stamps="end"), self.STARTS[10:12]) == [0, 1]
+        utc = self.STARTS.tz_localize("UTC")
+        n = stated(self.STARTS[24:26], network_timezone="Australia/Brisbane")
+        assert demand(n, utc) == [4, 5]
+        assert pro.read_series(tmp_path / "d.csv", n).tolist() == [4, 5]
+        options = {"network_timezone": "UTC+09:00"}
+        assert pro.read_series(tmp_path / "d.csv", n, read_options=options).tolist() == [6, 7]
+
+    def test_segments_that_are_named_by_their_end(self, demand):
+        n = network(self.STARTS[[2, 8, 12]])
+        n.meta["stamps"] = "end"
+        n.snapshot_weightings.loc[:, :] = np.array([[1.0], [3], [2]])
+        assert demand(n, self.STARTS) == pytest.approx([0.5, 4.5, 9.5])
+
     def test_segments_of_any_length(self, demand):
         n = network(self.STARTS[[0, 2, 8]])
         n.snapshot_weightings.loc[:, :] = np.array([[1.0], [3], [2]])
@@ -243,6 +265,13 @@ class TestSnapshots:
         with pytest.raises(InputError, match="5 numbered rows, and the network 4"):
             demand(n, range(5))
         assert demand(n, range(4)) == [0, 1, 2, 3]
+
+    def test_numbered_rows_of_pv_on_a_network_in_utc(self, write):
+        n = network(self.STARTS[:48])
+        n.meta["network_timezone"] = "UTC"
+        sun = pd.DataFrame({"pv": np.repeat([0, 0.5, 0], 16)})
+        add_prosumers(n, write("name,bus,pv_p_nom,pv_p_max_pu\na,NSW,1,sun.csv", sun=sun))
+        assert dense(n, "pv_p_max_pu")["a"] == sun["pv"].tolist()
 
 
 @pytest.mark.parametrize(

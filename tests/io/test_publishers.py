@@ -233,7 +233,10 @@ def test_pvgis_as_json(read):
     sun = made.sunshine(DAYS)
     hours = [{"time": f"{t:%Y%m%d:%H}11", "P": p * 4000, "G(i)": 1.0} for t, p in sun.items()]
     text = json.dumps({"inputs": {"pv_module": {"peak_power": 4.0}}, "outputs": {"hourly": hours}})
-    same(read(text, attribute=PV, network_timezone="UTC"), sun)
+    same(
+        read(text, attribute=PV, network_timezone="UTC"),
+        (41 * sun + 19 * sun.shift(-1).ffill()) / 60,
+    )
 
 
 def test_ausgrid_controlled_load(read):

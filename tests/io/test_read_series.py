@@ -299,5 +299,6 @@ def test_command(tmp_path, capsys):
     for where in (["--network", str(tmp_path / "n")], []):
         main(["read", str(source), *where, "--out", str(tmp_path / "out.csv")])
         assert read_series(tmp_path / "out.csv", DAYS).tolist() == pytest.approx(demand.tolist())
-    with pytest.raises(SystemExit, match="2"):
-        main(["read", str(source), "--start", "soon", "--periods", "3"])
+    for start in ("soon", "01/12/2024"):
+        with pytest.raises(SystemExit, match="2"):
+            main(["read", str(source), "--start", start, "--periods", "3"])

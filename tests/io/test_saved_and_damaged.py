@@ -14,8 +14,9 @@ import pytest
 from publisher_files import SAMPLES, zipped
 
 from pypsa_prosumer import InputError, read_series
+from pypsa_prosumer.io.cells import parse_cells
 from pypsa_prosumer.io.numbers import plain_numbers
-from pypsa_prosumer.io.packed import Cells, split_plain
+from pypsa_prosumer.io.options import ReadOptions
 from pypsa_prosumer.io.units import split_unit, unit_of
 
 pytestmark = pytest.mark.either_stack
@@ -127,31 +128,33 @@ def test_damage_gives_a_series_or_an_input_error(tmp_path, name, seeds):
             assert np.isfinite(read(tmp_path, name, content)).all(), seed
 
 
-def test_quick_splitting_agrees_with_the_csv_module():
-    rng, plain = random.Random(0), 0
-    for _ in range(3000):
-        text = "".join(rng.choices([*'ab,,\n" \té', '"a,b"', '""'], k=rng.randrange(12)))
-        if found := split_plain(text, ","):
-            plain += 1
-            quick = Cells.of("", *found, np.arange(len(found[1])))
+def test_rows_agree_with_the_csv_module():
+    rng, compared = random.Random(0), 0
+    for _ in range(300):
+        pieces = rng.choices(
+            [*"ab,,\n \té", '"a,b"', '""', '"a\nb"', "," * 40], k=rng.randrange(30)
+        )
+        text = "sep=,\n" + "".join(pieces)
+        with suppress(InputError):
+            cells = parse_cells("", text.encode(), ReadOptions(), "")
             rows = csv.reader(io.StringIO(text), skipinitialspace=True)
-            slow = Cells.of_rows("", enumerate(rows))
-            assert (quick.head, list(quick.lines)) == (slow.head, list(slow.lines)), text
-    assert plain > 500
+            expected = [[cell.strip() for cell in row] for row in rows]
+            found = [[c for c in row if c] for row in cells.head]
+            assert found == [[c for c in row if c] for row in expected if any(row)], text
+            compared += 1
+    assert compared > 250
 
 
-def test_quick_numbers_agree_with_float():
+def test_numbers_agree_with_float_to_the_last_digit():
     rng = random.Random(0)
-    texts = [
-        f"{rng.uniform(-1, 1) * 10 ** rng.randrange(7):.{rng.randrange(8)}f}" for _ in range(3000)
-    ]
+    texts = [repr(rng.uniform(-1, 1) * 10 ** rng.randrange(7)) for _ in range(3000)]
     texts += [".005", "-.5", "7.", "007", "999999999999999"]
+    others = [".", "1.2.3", "1-2", "--1", "1_0", ""]
     for mark in ".,":
-        cells = Cells.of_rows("", enumerate([text.replace(".", mark)] for text in texts))
-        found = plain_numbers(cells.column(np.arange(len(texts)), 0), mark)
-        assert found.tolist() == list(map(float, texts))
-    for text in (".", "1.2.3", "1-2", "--1", "1_0"):
-        assert plain_numbers(Cells.of_rows("", [(1, [text])]).column(np.arange(1), 0), ".") is None
+        cells = np.array([text.replace(".", mark) for text in texts + others], object)
+        np.testing.assert_array_equal(
+            plain_numbers(cells, mark), [*map(float, texts), *[np.nan] * len(others)]
+        )
 
 
 def test_any_header_has_a_unit_or_none():

@@ -59,8 +59,9 @@ def test_archive_of_archives_with_one_interval_each(read):
     price = made.hourly(pd.concat([price for *_, price in reports]))
     found = read("day.zip#NSW1", {"day.zip": zipped(inner)}, DAYS[:2], attribute="import_tariff")
     assert found == pytest.approx(price.tolist())
+    revised = zipped({"3.CSV": reports[3][0].replace(",NSW1,0,", ",NSW1,0,1")})
     with pytest.raises(InputError, match=r"again.zip/3.CSV, row \d+: .* is in .*/3.zip/3.CSV, row"):
-        read("day.zip#NSW1", {"day.zip": zipped(inner | {"again.zip": inner["3.zip"]})}, DAYS[:2])
+        read("day.zip#NSW1", {"day.zip": zipped(inner | {"again.zip": revised})}, DAYS[:2])
 
 
 @pytest.mark.parametrize(

@@ -165,3 +165,72 @@ def test_table_on_a_network_whose_model_is_built(write, is_net):
     n.optimize.solve_model(extra_functionality=pro.extra_functionality)
     assert n.objective == pytest.approx(2000)
     assert n.c.generators.dynamic["p"]["coal"].tolist() == pytest.approx([40, 40])
+
+
+def test_new_attributes_follow_from_the_attribute_tables(write):
+    path = write(
+        "name,bus,homes,timezone,fixed_charge (c/day),battery_grid_charging,battery_p_nom (kW),"
+        "battery_e_nom (kWh),battery_marginal_cost (c/kWh),export_p_max_pu,battery_p_set,"
+        "state_of_charge_max_pu (%)\n"
+        "a,NSW,1000,australia/sydney,110,no,5,10,3,day.csv#limit,day.csv#set,day.csv#full",
+        day={"limit": [np.inf, 0.5, 0.5, 1], "set (kW)": [np.nan, 0, np.nan, np.nan], "full": 90},
+        prosumers__stores="aggregator,e_nom,outflow\na,5,gain.csv",
+        gain={"sun": [0, -1, 1, 0]},
+    )
+    n = network(DAY[:4])
+    n.meta["network_timezone"] = "Australia/Brisbane"
+    add_prosumers(n, path)
+    c = n.c.prosumer_aggregators
+    expected = {"timezone": "Australia/Sydney", "fixed_charge": 1100}
+    expected |= {"battery_grid_charging": False, "battery_marginal_cost": 30}
+    assert c.static.loc["a", list(expected)].to_dict() == pytest.approx(expected)
+    assert c.dynamic["export_p_max_pu"]["a"].tolist() == [np.inf, 0.5, 0.5, 1]
+    assert c.dynamic["state_of_charge_max_pu"]["a"].tolist() == [0.9] * 4
+    np.testing.assert_array_equal(c.dynamic["battery_p_set"]["a"], [np.nan, 0, np.nan, np.nan])
+    assert n.c.prosumer_stores.dynamic["outflow"]["a store"].tolist() == [0, -1, 1, 0]
+
+
+def test_table_of_charges_and_as_pypsa_exports_it(write, tmp_path):
+    path = write(
+        "name,bus\na,NSW",
+        prosumers__charges="aggregator,homes,measure,period,threshold,price\n"
+        "a,1000,Peak,month,2 kW,11 $/kW/month\na,1000,energy,day,15 kWh,4 c/kWh",
+        prosumers__charges__window={"a peak charge": [0, 1, 1, 0]},
+    )
+    add_prosumers(n := network(DAY[:4], standard_types=True), path)
+    assert set(input_files(path)) == set(tmp_path.iterdir())
+    charges = n.c.prosumer_charges
+    assert charges.static[["measure", "threshold", "price"]].T.to_dict("list") == {
+        "a peak charge": ["peak", 2, 11_000],
+        "a energy charge": ["energy", 15, 40],
+    }
+    n.export_to_csv_folder(tmp_path / "folder")
+    add_prosumers(again := network(DAY[:4]), tmp_path / "folder" / "prosumer_aggregators.csv")
+    pd.testing.assert_frame_equal(again.c.prosumer_charges.static, charges.static, check_like=True)
+    assert again.c.prosumer_charges.dynamic["window"]["a peak charge"].tolist() == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("aggregator,period\na,week", "row 2, column 'period': 'week' is not a period"),
+        ("aggregator,price ($/kW)\na,11", "column 'price.*currency/MWh is needed"),
+        ("aggregator,measure,period,price\na,peak,day,1 $/kW/month", "currency/MW is needed"),
+        ("aggregator,threshold\na,-1", "(?s)row 2: .*threshold"),
+    ],
+)
+def test_faults_of_charges_are_named_and_change_nothing(write, rows, message):
+    with pytest.raises(InputError, match=message):
+        add_prosumers(n := network(), write("name,bus\na,NSW", prosumers__charges=rows))
+    assert n.c.prosumer_aggregators.static.empty
+    assert n.c.prosumer_charges.static.empty
+
+
+def test_cars_keep_the_households_clock(write):
+    by_table, by_call = network(), network()
+    for n in (by_table, by_call):
+        n.meta.update(network_timezone="UTC", stamps="end")
+    add_prosumers(by_table, write("name,bus,timezone,cars\na,NSW,Australia/Sydney,10"))
+    by_call.add("ProsumerAggregator", "a", bus="NSW", timezone="Australia/Sydney")
+    pro.add_evs(by_call, cars=10)
+    assert_same_stores(by_table, by_call)

@@ -3,24 +3,22 @@
 Stamps are in NEM time, which is UTC+10 all year, and mark the end of their interval.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
+from pypsa_prosumer.io.cells import Cells
 from pypsa_prosumer.io.labels import key
-from pypsa_prosumer.io.layouts import column_traces
+from pypsa_prosumer.io.layouts import read_columns
+from pypsa_prosumer.io.metadata import NULL, Layout, Metadata, Parsed
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Cells
 from pypsa_prosumer.io.stamps import Stamps, read_stamps
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.times import Times, with_zone
-from pypsa_prosumer.io.trace import Layout, Trace
 from pypsa_prosumer.io.units import split_unit
 from pypsa_prosumer.io.zones import NEM_TIME
 
-LAYOUT = Layout("AEMO price and demand", stamps="end", zone=NEM_TIME)
+LAYOUT = Layout("AEMO price and demand", stamps="end", zone=NEM_TIME, null_flag="QI is 0")
 TIMES = ("intervaldatetime", "settlementdate")
 PLACES = ("regionid", "region", "duid", "interconnectorid")
 
@@ -32,55 +30,59 @@ _COLUMNS = {
     "power": ("MW", "pv"),
 }
 _MEGAWATTS = ("demand", "generation", "load", "mw", "cleared", "scadavalue", "interchange", "uigf")
-_ESTIMATES = ("measurement", "satellite", "daily")
+_ESTIMATES = ("measurement", "satellite", "daily")  # of rooftop PV, the best first
 
 
-def read(cells: Cells, options: ReadOptions) -> list[Trace] | None:
+def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read a table with rows by region and interval."""
-    header = cells.find(lambda row: all(set(map(key, row)) & set(n) for n in (TIMES, PLACES)), 30)
-    return None if header is None else traces(LAYOUT, Table.below(cells, header, options))
+    header = cells.find_row(lambda r: all(set(map(key, r)) & set(n) for n in (TIMES, PLACES)), 30)
+    return None if header is None else read_table(LAYOUT, TextTable.below(cells, header, options))
 
 
-def traces(layout: Layout, table: Table, skip: int = 0) -> list[Trace]:
-    """Return the traces of a table with `TIMES` and `PLACES`, after its first `skip` columns."""
-    if (runs := table.find("intervention")) is not None:
+def read_table(layout: Layout, table: TextTable, skip: int = 0) -> Parsed:
+    """Return the series of a table with `TIMES` and `PLACES`, after its first `skip` columns."""
+    table.check_complete()
+    for column in table.find_all("intervention"):
         # An intervention adds a second run of the same interval. The first sets the prices.
-        codes, texts = table.packed(runs).distinct()
-        pricing = np.array([text not in ("1", "1.0", "1,0") for text in texts])[codes]
-        if pricing.any():
-            table = Table(table.cells, table.headers, table.rows[pricing], table.options)
-    time, place, kind = table.find(*TIMES), table.find(*PLACES), table.find("type")
+        pricing = table.numbers(column, "", np.arange(len(table))) != 1
+        if pricing.any() and not pricing.all():
+            table = TextTable(table.cells, table.headers, table.rows[pricing], table.options)
+    time, place = table.find(*TIMES), table.find(*PLACES)
     if time is None or place is None:
         raise table.error("it has no column of times or of regions. Download it again.")
-    others = [c for c in map(table.find, ("intervention", "lastchanged", *TIMES)) if c is not None]
-    times = Times(_stamps(table, time), [*others, *range(skip)])
-    keys = [place] if kind is None else [place, kind]
-    return [_described(trace) for trace in column_traces(layout, table, times, keys)]
+    others = [*table.find_all("intervention", "lastchanged", *TIMES), *range(skip)]
+    times = Times(_stamps(table, time), others)
+
+    quality = None
+    for column in table.find_all("qi"):  # Rooftop PV's quality indicator is 0 for no estimate.
+        quality = NULL * (table.numbers(column, "", np.arange(len(table))) == 0)
+    return [
+        (data, replace(meta, quality=quality) if meta.meaning == "pv" else meta)
+        for data, generic in read_columns(layout, table, times, [place, *table.find_all("type")])
+        for meta in [_described(generic)]
+    ]
 
 
-def _stamps(table: Table, column: int) -> Callable[[], Stamps]:
-    @cache
-    def stamps() -> Stamps:
-        found = with_zone(table, read_stamps(table, column, unbroken=True))
-        early = found.clock <= _FIVE_MINUTE_SETTLEMENT
-        off_half_hour = found.clock % 1800 != 0
-        if early.any() and off_half_hour.any() and not off_half_hour[early].any():
-            lengths = np.where(early, 1800, 300)
-            if len(np.unique(found.clock[early])) > 1:
-                return replace(found, clock=found.clock - lengths, lengths=lengths)
-        return found
-
+def _stamps(table: TextTable, column: int) -> Stamps:
+    """Return the stamps, with the lengths of a file that spans the change to five minutes."""
+    stamps = with_zone(table, read_stamps(table, column, consecutive=True))
+    early = stamps.clock <= _FIVE_MINUTE_SETTLEMENT
+    off_half_hour = stamps.clock % 1800 != 0
+    if off_half_hour.any() and not off_half_hour[early].any() and len(set(stamps.clock[early])) > 1:
+        lengths = np.where(early, 1800, 300)
+        return replace(stamps, clock=stamps.clock - lengths, lengths=lengths)
     return stamps
 
 
-def _described(trace: Trace) -> Trace:
-    name = key(split_unit(trace.name)[0])
+def _described(meta: Metadata) -> Metadata:
+    """Return the metadata with the unit and meaning that AEMO gives the column."""
+    name = key(split_unit(meta.name)[0])
     unit = "$/MWh" if name.endswith(("rrp", "rop")) else "MW" if name.endswith(_MEGAWATTS) else None
     # Other tables' own names, such as "load", keep what they say and the attribute's unit.
-    known = name in _COLUMNS and (name != "power" or len(trace.keys) > 1)
-    if trace.layout == LAYOUT and not known:
-        return replace(trace, rank=len(_ESTIMATES))
+    known = name in _COLUMNS and (name != "power" or len(meta.keys) > 1)
+    if meta.layout == LAYOUT and not known:
+        return replace(meta, rank=len(_ESTIMATES))
     unit, meaning = _COLUMNS.get(name, (unit, None))
-    estimate = key(trace.keys[-1])
+    estimate = key(meta.keys[-1])
     rank = _ESTIMATES.index(estimate) if estimate in _ESTIMATES else 0
-    return replace(trace, unit=trace.unit or unit, meaning=meaning, rank=rank)
+    return replace(meta, unit=meta.unit or unit, meaning=meaning, rank=rank)

@@ -6,18 +6,23 @@ in MW, and wind and solar are per unit.
 
 from dataclasses import replace
 
+from pypsa_prosumer.io.cells import Cells
 from pypsa_prosumer.io.layouts import read_day_rows
+from pypsa_prosumer.io.metadata import Layout, Parsed
+from pypsa_prosumer.io.numbers import whole_number_text
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Cells
-from pypsa_prosumer.io.trace import Layout, Trace
 from pypsa_prosumer.io.zones import NEM_TIME
 
 LAYOUT = Layout("AEMO ISP trace", stamps="start", zone=NEM_TIME)
 _HEADER = ["year", "month", "day", *map(str, range(1, 49))]
 
 
-def read(cells: Cells, options: ReadOptions) -> list[Trace] | None:
+def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read Year, Month, Day and 48 numbered half hours."""
-    if cells.find(lambda row: [cell.lstrip("0") for cell in row] == _HEADER, 30) is None:
+    if (
+        cells.find_row(lambda row: [whole_number_text(c).lstrip("0") for c in row] == _HEADER, 30)
+        is None
+    ):
         return None
-    return [replace(trace, layout=LAYOUT) for trace in read_day_rows(cells, options) or ()]
+    parsed = read_day_rows(cells, options) or []
+    return [(data, replace(meta, layout=LAYOUT)) for data, meta in parsed]

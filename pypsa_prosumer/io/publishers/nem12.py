@@ -6,24 +6,24 @@ Channels E1, E2, ... hold what the customer draws, and B1, B2, ... what it sends
 """
 
 from collections import defaultdict
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.io.cells import Cells, Rows
 from pypsa_prosumer.io.labels import quoted
-from pypsa_prosumer.io.layouts import days_of
+from pypsa_prosumer.io.layouts import as_days, to_frames
+from pypsa_prosumer.io.metadata import ESTIMATED, MEASURED, NULL, Caveat, Layout, Metadata, Parsed
+from pypsa_prosumer.io.numbers import whole_number_text
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Cells, Rows
 from pypsa_prosumer.io.stamps import read_stamps
-from pypsa_prosumer.io.table import Table
-from pypsa_prosumer.io.trace import ESTIMATED, MEASURED, NULL, Caveat, Layout, Trace
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.zones import NEM_TIME
 
-LAYOUT = Layout("NEM12", stamps="start", zone=NEM_TIME)
+LAYOUT = Layout("NEM12", stamps="start", zone=NEM_TIME, null_flag="quality is N")
 _RECORDS = ("100", "200", "300", "400", "500", "900")
+_MINUTES = ("1", "5", "10", "15", "30", "60")
 _FLAGS = {"A": MEASURED, "V": MEASURED, "N": NULL, **dict.fromkeys("EFS", ESTIMATED)}
 _MEANINGS = {"E": "demand", "B": "export"}
 _NET = Caveat(
@@ -39,109 +39,112 @@ class _Channel(NamedTuple):
     meter: str
     name: str
     unit: str
-    width: int
+    width: int  # the number of intervals in a day
 
 
-def read(cells: Cells, options: ReadOptions) -> list[Trace] | None:
+def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read each channel of each meter."""
     if (start := _first_record(cells)) is None:
         return None
-    kinds = _kinds(cells, start)
+    kinds = _record_kinds(cells, start)
     days: dict[_Channel, list[Rows]] = defaultdict(list)
     opening = np.flatnonzero(np.isin(kinds, ("100", "200", "900")))
     for first, end in zip(opening, [*opening[1:], len(cells)], strict=True):
         if (rows := first + np.flatnonzero(kinds[first:end] == "300")).size:
             if kinds[first] != "200":
-                raise _error(cells, rows[0], f"no 200 record says whose day this is. {_AGAIN}")
+                raise cells.error(f"no 200 record says whose day this is. {_AGAIN}", rows[0])
             days[_channel(cells, int(first))].append(rows)
     if not days:
-        raise _error(cells, start, f"the file has no 300 record, and so no readings. {_AGAIN}")
+        raise cells.error(f"the file has no 300 record, and so no readings. {_AGAIN}", start)
 
     exporting = {channel.meter for channel in days if channel.name.startswith("B")}
-    traces = []
+    parsed = []
     for channel, parts in days.items():
         table = _table(cells, np.concatenate(parts), channel.width, options)
+        stamps = as_days(read_stamps(table, 1, consecutive=True), channel.width)
         meaning = _MEANINGS.get(channel.name[0], "other")
         net = meaning == "demand" and channel.meter in exporting
-        traces.append(
-            Trace(
-                LAYOUT,
-                table,
-                days_of(partial(read_stamps, table, 1, unbroken=True), channel.width),
-                np.arange(len(table)),
-                2,
-                channel.name,
-                (channel.meter,),
-                channel.unit,
-                meaning,
-                width=channel.width,
-                quality=cache(partial(_quality, table, kinds, channel.width)),
-                caveats=(_NET,) * net + (_SURPLUS,) * (meaning == "export"),
-            )
+        quality, caveats = _quality(table, kinds, channel.width), []
+        if (quality < 0).any():
+            text = "some days of quality V lack 400 records, and are taken as measured."
+            caveats.append(Caveat(None, text))
+        meta = Metadata(
+            LAYOUT,
+            table,
+            stamps,
+            column=2,
+            name=channel.name,
+            keys=(channel.meter,),
+            unit=channel.unit,
+            meaning=meaning,
+            width=channel.width,
+            quality=quality,
+            caveats=(*caveats, *[_NET] * net, *[_SURPLUS] * (meaning == "export")),
         )
-    return traces
-
-
-def _error(cells: Cells, row: int, fault: str) -> InputError:
-    return InputError(f"{cells.place(row)}: {fault}")
+        parsed.append((to_frames(table, stamps, ())[()], meta))
+    return parsed
 
 
 def _first_record(cells: Cells) -> int | None:
     """Return the 100 record, or the first 200 record, with which distributors' portals start."""
-    head = cells.head[:10]
-    for place, (row, following) in enumerate(zip(head, [*head[1:], [""]], strict=True)):
-        version = "".join(row[1:2]).upper()
-        if row[0] == "100" and version == "NEM13":
+    head = cells.head[:30]
+    kinds = [*(whole_number_text(row[0]) for row in head), ""]
+    for position, row in enumerate(head):
+        kind, version = kinds[position], "".join(row[1:2]).upper()
+        if kind == "100" and version == "NEM13":
             fault = "NEM13 has a reading every few months. Ask for interval data, in NEM12."
-            raise _error(cells, place, fault)
-        if row[0] == "100" and version == "NEM12":
-            return place
-        if row[0] == "200" and len(row) > 8 and row[7].isalpha() and following[0] == "300":
-            return place
+            raise cells.error(fault, position)
+        if kind == "100" and version == "NEM12":
+            return position
+        if kind == "200" and len(row) > 8 and row[7].isalpha() and kinds[position + 1] == "300":
+            return position
     return None
 
 
-def _kinds(cells: Cells, start: int) -> NDArray[np.str_]:
-    codes, texts = cells.column(np.arange(len(cells)), 0).distinct()
-    kinds = np.array([text[:4] for text in texts])[codes]
-    kinds[:start] = ""
-    if (strange := ~np.isin(kinds[start:], _RECORDS)).any():
+def _record_kinds(cells: Cells, start: int) -> NDArray[np.str_]:
+    """Return the number that starts each row, which is empty for a title or a comment."""
+    kinds = np.array([whole_number_text(text)[:4] for text in cells.text[:, 0]])
+    # Text is a title or a note if it stands before a file's 100 record or after its 900 record.
+    marks = np.isin(kinds, _RECORDS) & (np.arange(len(kinds)) >= start)
+    previous = np.r_[["900"], kinds[marks]][marks.cumsum()]
+    outside = ~marks & (previous == "900")
+    if (unknown := ~marks & ~outside & ~np.char.startswith(kinds, "#")).any():
         fault = f"a record of NEM12 starts with one of {', '.join(_RECORDS)}. {_AGAIN}"
-        raise _error(cells, start + int(strange.argmax()), fault)
+        raise cells.error(fault, int(unknown.argmax()))
+    kinds[~marks] = ""
     # Every file that a 100 record opens must be closed, also where several were joined.
     for last in [*(np.flatnonzero(kinds == "100")[1:] - 1), len(cells) - 1]:
-        if kinds[start] == "100" and kinds[last] != "900":
+        if kinds[start] == "100" and previous[last] != "900":
             fault = f"the file stops here, without its 900 record, so it was cut short. {_AGAIN}"
-            raise _error(cells, last, fault)
+            raise cells.error(fault, last)
     return kinds
 
 
 def _channel(cells: Cells, row: int) -> _Channel:
-    _, meter, _, _, name, _, _, unit, minutes, *_ = cells.row(row) + [""] * 9
-    length = int(minutes) if minutes.isdecimal() and len(minutes) < 3 else 0
-    if not (meter and name and (unit or name[0].upper() not in _MEANINGS)) or length not in (
-        1,
-        5,
-        10,
-        15,
-        30,
-        60,
-    ):
-        raise _error(
-            cells,
-            row,
+    _, meter, _, _, name, _, _, unit, minutes, *_ = map(
+        whole_number_text, cells.row(row) + [""] * 9
+    )
+    minutes = minutes.lstrip("0")
+    if not (meter and name and (unit or name[0].upper() not in _MEANINGS) and minutes in _MINUTES):
+        raise cells.error(
             "a 200 record needs the NMI, the channel, the unit and the interval's minutes, in its "
             f"cells 2, 5, 8 and 9. {_AGAIN}",
+            row,
         )
-    return _Channel(meter, name.upper(), unit or "no unit", 1440 // length)
+    return _Channel(meter, name.upper(), unit or "no unit", 1440 // int(minutes))
 
 
-def _table(cells: Cells, rows: Rows, width: int, options: ReadOptions) -> Table:
+def _flags(table: TextTable, column: int) -> NDArray[np.str_]:
+    return np.char.upper(table.column(column).astype("U1"))
+
+
+def _table(cells: Cells, rows: Rows, width: int, options: ReadOptions) -> TextTable:
     names = ["record", "date", *(f"interval {number + 1}" for number in range(width)), "quality"]
-    table = Table(cells, names, rows, options)
-    last, flag = (table.packed(width + column).bytes[:, 0] & ~np.uint8(32) for column in (1, 2))
-    flags = [ord(letter) for letter in _FLAGS]
-    fits = (np.isin(flag, flags) | (cells.widths[rows] == width + 2)) & ~np.isin(last, flags)
+    table = TextTable(cells, names, rows, options)
+    last, flag = _flags(table, width + 1), _flags(table, width + 2)
+    # Some portals leave out the flag and all that follows it.
+    unflagged = (last != "") & ~cells.text[rows, width + 2 :].astype(bool).any(axis=1)
+    fits = (np.isin(flag, list(_FLAGS)) | unflagged) & ~np.isin(last, list(_FLAGS))
     if not fits.all():
         raise table.error(
             f"intervals of {1440 // width} minutes need {width} values and then a quality flag, "
@@ -151,26 +154,20 @@ def _table(cells: Cells, rows: Rows, width: int, options: ReadOptions) -> Table:
     return table
 
 
-def _quality(table: Table, kinds: NDArray[np.str_], width: int) -> NDArray[np.int8]:
-    cells, flags = table.cells, table.packed(width + 2).bytes[:, 0] & ~np.uint8(32)
+def _quality(table: TextTable, kinds: NDArray[np.str_], width: int) -> NDArray[np.int8]:
+    """Return the quality of each day's values, which is -1 where a day of quality V gives none."""
+    cells, flags = table.cells, _flags(table, width + 2)
     quality = np.zeros((len(table), width), np.int8)
-    for letter, code in _FLAGS.items():
-        quality[flags == ord(letter)] = code
-    in_parts = (flags == ord("V")) | (np.append(kinds, "")[table.rows + 1] == "400")
-    for day in np.flatnonzero(in_parts):
+    for letter, code in (_FLAGS | {"V": -1}).items():
+        quality[flags == letter] = code
+    for day in np.flatnonzero(kinds[np.minimum(table.rows + 1, len(kinds) - 1)] == "400"):
         row = table.rows[day] + 1
-        flagged = np.full(width, flags[day] != ord("V"))
         while row < len(kinds) and kinds[row] == "400":
-            _, start, end, flag, *_ = cells.row(row) + [""] * 3
+            _, start, end, flag, *_ = map(whole_number_text, cells.row(row) + [""] * 3)
             first, last = (int(n) if n.isdecimal() and len(n) < 5 else 0 for n in (start, end))
             if not 1 <= first <= last <= width or flag[:1].upper() not in _FLAGS:
-                fault = (
-                    f"{quoted(','.join(cells.row(row)))} flags no intervals of its day. {_AGAIN}"
-                )
-                raise _error(cells, row, fault)
+                record = quoted(",".join(cells.row(row)))
+                raise cells.error(f"{record} flags no intervals of its day. {_AGAIN}", row)
             quality[day, first - 1 : last] = _FLAGS[flag[0].upper()]
-            flagged[first - 1 : last] = True
             row += 1
-        if not flagged.all():
-            table.warn("some days of quality V lack 400 records, and are taken as measured.")
-    return quality.ravel()
+    return quality

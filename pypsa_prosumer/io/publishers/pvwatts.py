@@ -1,54 +1,57 @@
 """Hourly results of NREL's PVWatts calculator.
 
 They are a typical year in the site's standard time, and hour 0 starts at midnight. The rows above
-the header give the system's size.
+the header give the system's size and location.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from pypsa_prosumer.io.cells import Cells
 from pypsa_prosumer.io.labels import key
-from pypsa_prosumer.io.layouts import column_traces
+from pypsa_prosumer.io.layouts import read_columns
+from pypsa_prosumer.io.metadata import Layout, Parsed
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.packed import Cells
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.times import find_times
-from pypsa_prosumer.io.trace import Layout, Trace
 
 LAYOUT = Layout("PVWatts", stamps="start", standard_time=True)
-_LONGITUDES = {"long(degw)": -1, "long(dege)": 1, "longitude(degw)": -1, "longitude(dd)": 1}
+_SETTINGS = {  # by label: the field of `Metadata`, and what the value is divided by
+    "dcsystemsize(kw)": ("capacity", 1000),
+    **dict.fromkeys(("long(dege)", "longitude(dege)", "longitude(dd)"), ("longitude", 1)),
+    **dict.fromkeys(("long(degw)", "longitude(degw)"), ("longitude", -1)),
+    **dict.fromkeys(("lat(degn)", "latitude(degn)", "latitude(dd)"), ("latitude", 1)),
+    **dict.fromkeys(("lat(degs)", "latitude(degs)"), ("latitude", -1)),
+}
 
 
 def _is_header(row: list[str]) -> bool:
-    return {"month", "day", "hour"} <= set(row) and any("acsystemoutput" in key(c) for c in row)
+    return {"month", "day", "hour"} <= set(row) and any(map(_is_output, row))
 
 
-def read(cells: Cells, options: ReadOptions) -> list[Trace] | None:
+def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read the output and the weather."""
-    if (header := cells.find(_is_header, 60)) is None:
+    if (header := cells.find_row(_is_header, 60)) is None:
         return None
     totals = any(key(cell).startswith("total") for cell in cells.row(len(cells) - 1))
-    table = Table.below(cells, header, options, len(cells) - totals)
+    table = TextTable.below(cells, header, options, len(cells) - totals)
 
-    capacity = longitude = None
-    for place, row in enumerate(cells.head[:header]):
+    settings: dict[str, Any] = {}
+    for position, row in enumerate(cells.head[:header]):
         filled = [column for column, cell in enumerate(row) if cell]
-        name = key(row[filled[0]]).rstrip(":")
-        if len(filled) > 1 and (name in _LONGITUDES or name == "dcsystemsize(kw)"):
+        if len(filled) > 1 and (label := key(row[filled[0]]).rstrip(":")) in _SETTINGS:
             # The rows below show the decimal mark.
-            above = Table(cells, row, np.r_[place, table.rows], options)
-            value = above.numbers(filled[1], "", np.array([0]))[0]
-            if name in _LONGITUDES:
-                longitude = _LONGITUDES[name] * value
-            else:
-                capacity = value / 1000
+            names = row + table.headers[len(row) :]
+            with_rows = TextTable(cells, names, np.r_[position, table.rows[:200]], options)
+            field, divisor = _SETTINGS[label]
+            settings[field] = with_rows.numbers(filled[1], "", np.array([0]))[0] / divisor
     return [
-        replace(
-            trace,
-            meaning="pv" if key(trace.name).startswith("acsystemoutput") else "other",
-            capacity=capacity,
-            longitude=longitude,
-        )
-        for trace in column_traces(LAYOUT, table, find_times(table), [])
+        (data, replace(meta, meaning="pv" if _is_output(meta.name) else "other", **settings))
+        for data, meta in read_columns(LAYOUT, table, find_times(table))
     ]
+
+
+def _is_output(header: str) -> bool:
+    return key(header).startswith("acsystemoutput")

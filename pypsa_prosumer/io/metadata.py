@@ -1,16 +1,26 @@
-"""What the reader of a layout returns: where each series is, and what the layout says of it."""
+"""What the reader of a layout returns: a DataFrame and its metadata for each series.
+
+The DataFrame has the rows of one region, meter or site, indexed by their position in the table.
+The file's cells are in columns numbered from 0. They stay text until a series is chosen, so that a
+fault in one column does not keep another from being read. These columns may follow:
+
+- `time`: the stamp, on the file's clock.
+- `utc_offset`: its seconds from UTC, or NaN.
+- `length`: the period's seconds. If the file gives them, `time` is the start of the period.
+- `sampled`: the seconds after that start at which an instantaneous value was taken.
+- `currency`: the currency of the row's prices.
+"""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pypsa_prosumer.io.packed import Rows
 from pypsa_prosumer.io.stamps import Stamps
-from pypsa_prosumer.io.table import Table
+from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.io.units import split_unit, unit_of
 
 MEASURED, ESTIMATED, NULL = range(3)
@@ -20,10 +30,8 @@ _MEANINGS = {
     "demand": "demand load consumption usage use consumed totaldemand operationaldemand",
     "pv": "pv solar generation production",
 }
-_IMPORT, _EXPORT = (
-    {"import", "imports", "buy", "retail"},
-    {"export", "sell", "feed", "feedin", "fit"},
-)
+_IMPORT = {"import", "imports", "buy", "retail"}
+_EXPORT = {"export", "sell", "feed", "feedin", "fit"}
 _NEUTRAL = (
     "total actual gross average mean electricity electric power energy household home grid rooftop "
     "operational spot wholesale market day ahead in ac output availability capacity factor"
@@ -37,56 +45,45 @@ class Layout:
     name: str
     stamps: str | None = None  # whether they mark the "start" or the "end" of a period
     zone: str | None = None  # also taken for the network's, unless that is given
-    standard_time: bool = False  # of the site, which is taken to be in the network's zone
+    standard_time: bool = False  # The times are in the site's zone, without daylight saving.
     published: bool = True
+    null_flag: str = ""  # how it flags a value that is no reading
 
 
 class Caveat(NamedTuple):
     """A warning for a series that is read with some meaning, `unless` another is added to it."""
 
-    meaning: str
+    meaning: str | None  # None stands for any
     text: str
     unless: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
-    """One series in one table: a column, or a day's `width` columns, in some rows."""
+class Metadata:
+    """What is known of one series in one table, whose values are in `width` columns."""
 
     layout: Layout
-    table: Table
-    stamps: Callable[[], Stamps] | None  # for all the table's rows; None if they are numbered
-    rows: Rows
-    column: int
+    table: TextTable
+    stamps: Stamps | None  # None if the rows are numbered
+    column: int  # the first that holds values
     name: str
     keys: tuple[str, ...] = ()  # what tells its rows from others: first a region or a meter
     unit: str | None = None
-    meaning: str | None = None
-    rank: int = 0  # Of several that have the same meaning, the lowest is taken.
+    meaning: str | None = None  # "demand", "pv", "price" and so on
+    rank: int = 0  # Of several series that have the same meaning, the lowest is taken.
     width: int = 1
     capacity: float | None = None  # MW
     longitude: float | None = None
-    quality: Callable[[], NDArray[np.int8]] | None = None  # of each value
+    latitude: float | None = None
+    quality: NDArray[np.integer] | None = None  # for each row of the table, or each of its values
     caveats: tuple[Caveat, ...] = ()
 
-    def places(self) -> tuple[Rows, Rows]:
-        """Return the row and the column of each value."""
-        columns = np.arange(self.column, self.column + self.width)
-        return np.repeat(self.rows, self.width), np.tile(columns, len(self.rows))
 
-    def place(self, value: int, with_column: bool = True) -> str:
-        """Return where a value stands, as a message names it."""
-        row, column = divmod(value, self.width)
-        named = with_column or self.width > 1
-        return self.table.place(self.rows[row], self.column + column if named else None)
-
-    def cell(self, value: int) -> str:
-        """Return a value as the file writes it."""
-        return self.table.cell(self.rows[value // self.width], self.column + value % self.width)
+Parsed = list[tuple[pd.DataFrame, Metadata]]
 
 
 def meaning_of(header: str) -> str | None:
-    """Return what a header says that its column holds, if it says nothing else.
+    """Return what a header says that its column holds, or None if it has any unknown word.
 
     Examples
     --------

@@ -1,6 +1,6 @@
 """Solve the aggregators' own problems, many in one linear programme."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -93,25 +93,46 @@ def require_optimal(level: LowerLevel, lp: Linear, highs: highspy.Highs) -> None
         )
 
 
-def solve_lower_level(level: LowerLevel, wanted: Array | None = None) -> Optimum:
-    """Find an optimal primal and dual solution of each problem, or of those `wanted`."""
+def solve_lower_level(
+    level: LowerLevel, wanted: Array | None = None, *, ties: Sequence[Array] = ()
+) -> Optimum:
+    """Return an optimal primal and dual solution of each problem, or of those `wanted`.
+
+    Of several optimal solutions it takes the cheapest by each of the costs in `ties` in turn.
+    These should be about 1 at most.
+    """
     x, y = np.full(len(level.lp.cost), np.nan), np.full(len(level.lp.rhs), np.nan)
     wanted = np.ones(level.count, bool) if wanted is None else wanted
-    alike = _alike(level, wanted)
+    alike = _alike(level, wanted, ties)
     for columns, rows in batches(level, wanted & (alike.parts == np.arange(level.count))):
         lp = scaled(level, columns, rows)
         highs = load(lp, solver="simplex")
         run(highs)
         require_optimal(level, lp, highs)
-        solution = highs.getSolution()
-        x[columns], y[rows] = solution.col_value, solution.row_dual
+        y[rows] = highs.getSolution().row_dual
+        for cost in ties:
+            lp = _minimise_among_optima(highs, lp, cost[columns])
+            require_optimal(level, lp, highs)
+        x[columns] = highs.getSolution().col_value
     return Optimum(
         x[alike.columns] * level.power_scale[level.lp.problem],
         -y[alike.rows] * level.cost_scale[level.lp.row_problem],
     )
 
 
-def _alike(level: LowerLevel, wanted: Array) -> Alike:
+def _minimise_among_optima(highs: highspy.Highs, lp: Linear, cost: Array) -> Linear:
+    """Minimise `cost` over the optima of the solved `lp`, and return that new programme."""
+    zero = np.array(ZERO_PRICE)
+    face = replace(optimal_face(lp, -np.array(highs.getSolution().row_dual), zero, zero), cost=cost)
+    columns, rows = (np.arange(count, dtype=np.int32) for count in face.matrix.shape[::-1])
+    highs.changeColsBounds(len(columns), columns, face.lower, face.upper)
+    highs.changeRowsBounds(len(rows), rows, np.where(face.equal, face.rhs, -np.inf), face.rhs)
+    highs.changeColsCost(len(columns), columns, cost)
+    run(highs)
+    return face
+
+
+def _alike(level: LowerLevel, wanted: Array, ties: Sequence[Array]) -> Alike:
     """Find the problems that differ only in size, so that one of each kind is solved."""
     lp = level.lp
     power, cost = level.power_scale[lp.problem], level.cost_scale[lp.problem]
@@ -120,7 +141,7 @@ def _alike(level: LowerLevel, wanted: Array) -> Alike:
         lp.matrix,
         Members(columns, level.count),
         Members(rows, level.count),
-        of_columns=[lp.cost / cost, lp.lower / power, lp.upper / power],
+        of_columns=[lp.cost / cost, lp.lower / power, lp.upper / power, *ties],
         of_rows=[lp.rhs / level.power_scale[lp.row_problem], lp.equal],
     )
 

@@ -16,6 +16,9 @@ from pypsa_prosumer.bilevel.optimum import (
     run,
     scaled,
 )
+from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, use_compiled
+from pypsa_prosumer.bilevel.solvers.parallel import split_homes
+from pypsa_prosumer.bilevel.solvers.search import CuttingPlanes
 from pypsa_prosumer.component.aggregators import NAME, SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
@@ -24,24 +27,54 @@ from pypsa_prosumer.lp.linear import Linear
 
 # The sample for a first guess: one in so many blocks of snapshots. Hourly, it meets each weekday.
 _BLOCK, _ONE_IN = 48, 6
+SIZING_EFFORT = 10  # how many times as long HiGHS takes with sizes to choose as without
+_CELLS = 200_000  # snapshots times homes that the compiled solver sizes together
 
 
-def choose_sizes(fleet: Fleet, *, leave_ties: bool) -> Arrays:
+def choose_sizes(
+    fleet: Fleet, *, leave_ties: bool, solver: str = "auto", guess: Arrays | None = None
+) -> Arrays:
     """Return the sizes that make each aggregator's bill and capital cost least.
 
     Of equally good sizes it takes the smallest. With `leave_ties`, they are NaN wherever the
-    operator has a say: among such sizes, or within `import_slack_pu`.
+    operator has a say: among such sizes, or within `import_slack_pu`. Sizes in `guess` that are
+    near the best save time.
     """
     sizes = {name: np.full(len(fleet.names), np.nan) for name in SIZES}
-    selfish = fleet.behaviour[0] == "self_consumption"
+    may_tie = (fleet.behaviour[0] == "self_consumption") & leave_ties
+    left = fleet.choosing.copy()
+
+    quick = left & covers(fleet) & (fleet.names.nlevels == 1) & (len(fleet.periods()) == 1)
+    quick &= use_compiled(solver, SIZING_EFFORT * len(fleet.snapshots) * quick.sum())
+    for block in split_homes(fleet, quick, _CELLS):
+        start = guess and {size: guess[size][block] for size in SIZES}
+        found, sound = _search_sizes(fleet.take(columns=block), start, may_tie[block])
+        left[block] = ~sound
+        for size, values in zip(SIZES, found.T, strict=True):
+            sizes[size][block] = np.where(sound & fleet.choices[size].open[block], values, np.nan)
+
     names = fleet.names.get_level_values(-1)
-    for name in names[fleet.choosing].unique():  # one at a time, as a year of each is large
+    for name in names[left].unique():  # one at a time, as a year of each is large
         own = np.asarray(names == name)
-        found, unique = _best_sizes(fleet.take(columns=own))
-        if not (leave_ties and selfish[own][0]) or (unique and fleet.slack[0, own][0] == 0):
-            for size, value in found.items():
+        chosen, unique = _best_sizes(fleet.take(columns=own))
+        if unique or not may_tie[own][0]:
+            for size, value in chosen.items():
                 sizes[size][own] = value
-    return sizes
+    return {k: np.where(may_tie & (fleet.slack[0] > 0), np.nan, v) for k, v in sizes.items()}
+
+
+def _search_sizes(fleet: Fleet, guess: Arrays | None, may_tie: Array) -> tuple[Array, Array]:
+    """Return the compiled solver's sizes, by aggregator and size, and whether each row holds.
+
+    Those that `may_tie` hold only if no larger sizes are as good.
+    """
+    search = CuttingPlanes(CompiledHomes(fleet), guess)
+    search.run()
+    smallest, tied = search.sizes.copy(), np.zeros(len(may_tie), bool)
+    if may_tie.any():
+        search.run(smallest=False)
+        tied = may_tie & (abs(search.sizes - smallest).max(axis=1) > 1e-8 * fleet.power_scale)
+    return smallest, ~search.failed & ~tied
 
 
 def _best_sizes(fleet: Fleet) -> tuple[dict[str, float], bool]:

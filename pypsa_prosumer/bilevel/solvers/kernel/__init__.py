@@ -1,0 +1,1 @@
+"""The compiled solver for homes with one store. Importing its modules loads numba."""

@@ -1,0 +1,100 @@
+"""The optimal schedules of households whose sizes are known."""
+
+import numpy as np
+
+from pypsa_prosumer.bilevel.direction import with_directions
+from pypsa_prosumer.bilevel.lower_level import SCHEDULE, state_lower_level
+from pypsa_prosumer.bilevel.optimum import multipliers_from, solve_lower_level
+from pypsa_prosumer.bilevel.solvers.compiled import (
+    TIE_WEIGHT,
+    CompiledHomes,
+    OperatorPrices,
+    covers,
+)
+from pypsa_prosumer.bilevel.solvers.layout import SOLVED
+from pypsa_prosumer.bilevel.solvers.search import find_peaks
+from pypsa_prosumer.component.arrays import Array, Arrays
+from pypsa_prosumer.component.fleet import Fleet
+from pypsa_prosumer.component.solved import OF_STORES
+
+# The weight of the last ties, against that of the stores' charge.
+_TIDY = 1e-4
+
+
+def empty_schedule(f: Fleet) -> Arrays:
+    """Return the arrays of `SCHEDULE`, filled with zeros."""
+    shapes = {v: (f.storage if v in OF_STORES else f).hours.shape for v in SCHEDULE}
+    return {v: np.zeros(shape, order="F") for v, shape in shapes.items()}
+
+
+def place(f: Fleet, whole: Arrays, part: Arrays, chosen: Array, rows: slice = slice(None)) -> None:
+    """Copy the tables of the `chosen` aggregators of a fleet into those of all of them."""
+    for name, values in part.items():
+        if name not in whole:
+            whole[name] = np.full(f.hours.shape, np.nan, order="F")
+        whole[name][rows, chosen[f.storage.owner] if name in OF_STORES else chosen] = values
+
+
+def optimal_schedules(
+    f: Fleet, prices: Array | None = None, *, compiled: bool, multipliers: bool = False
+) -> Arrays:
+    """Return the schedules of one investment period that minimise each aggregator's objective.
+
+    Ties go to the least cost at `prices`, for 1 MW of exchange, and then to the fullest stores.
+    The tables of `MULTIPLIERS` are added on request.
+    """
+    left = np.ones(len(f.names), bool)
+    quick = covers(f) & compiled & ~(f.has_charges & multipliers)
+    x: Arrays = {}
+    if quick.any():
+        own = f if quick.all() else f.take(columns=quick)
+        x, solved = _by_kernel(own, None if prices is None else prices[:, quick], multipliers)
+        left[quick] = ~solved
+        if not left.any():
+            return x
+    whole = empty_schedule(f)
+    place(f, whole, x, quick)
+    x = _by_highs(f.take(columns=left), None if prices is None else prices[:, left], multipliers)
+    place(f, whole, x, left)
+    return whole
+
+
+def _by_kernel(f: Fleet, prices: Array | None, multipliers: bool) -> tuple[Arrays, Array]:
+    """Return the compiled solver's results, and for each home whether they hold."""
+    homes = CompiledHomes(f)
+    sound, priced = find_peaks(homes), None
+    results = homes.new_results(values=multipliers)
+    x = {}
+    if multipliers or prices is None:
+        homes.solve(results)
+        sound &= homes.homes["status"] == SOLVED
+    if multipliers:
+        x = homes.multipliers(results)
+    if prices is not None:
+        homes.homes["price_weight"] = TIE_WEIGHT * homes.mean_tariff() / _largest(prices)
+        priced = OperatorPrices(prices, prices, np.broadcast_to(0.0, prices.shape))
+        homes.solve(results := homes.new_results(), prices=priced)
+        sound &= homes.homes["status"] == SOLVED
+    return x | homes.schedule(results), sound
+
+
+def _by_highs(f: Fleet, prices: Array | None, multipliers: bool) -> Arrays:
+    level, s = state_lower_level(f), f.storage
+    level = with_directions(level, np.ones(len(f.names), bool))
+    ties = []
+    if prices is not None:
+        unit = prices / _largest(prices)
+        ties.append(level.pack({"p_import": unit, "p_export": -unit}))
+    # After the fullest stores: no energy is burnt that could be curtailed, none is curtailed that
+    # could be exported, and none is imported and exported at once.
+    small, round_trip = _TIDY * f.hours / f.hours.max(), s.efficiency_store * s.efficiency_dispatch
+    tidy = {"p_import": small, "pv_curtailment": 2 * small, "state_of_charge": -1.0}
+    ties.append(level.pack(tidy | {"p_dispatch": 3 * small[:, s.owner] / round_trip}))
+    solution, duals = solve_lower_level(level, ties=ties)
+    x = {v: values for v, values in level.unpack(solution).items() if v in SCHEDULE}
+    return x | multipliers_from(level, duals) if multipliers else x
+
+
+def _largest(prices: Array) -> Array:
+    largest = abs(prices).max(axis=0)
+    return np.where(largest > 0, largest, 1.0)

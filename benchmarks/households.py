@@ -1,6 +1,6 @@
 """What stores, many homes and sizing cost, and that a model without them pays nothing.
 
-python benchmarks/households.py [plain] [stores] [homes] [sizing] [--release CHECKOUT]
+python benchmarks/households.py [plain] [stores] [homes] [adding] [sizing] [--release CHECKOUT]
 
 Times are CPU seconds. All data are synthetic.
 """
@@ -12,6 +12,7 @@ import os
 import resource
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from time import process_time
@@ -60,7 +61,7 @@ def town(days: int) -> pypsa.Network:
 def meters(n: pypsa.Network, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the demand in kW and the PV availability of homes that all differ."""
     rng, hour = np.random.default_rng(0), n.snapshots.hour.to_numpy()[:, None]
-    season = 1 + 0.25 * np.cos(2 * np.pi * n.snapshots.dayofyear.to_numpy()[:, None] / 365)
+    season = 1 + 0.25 * np.cos(2 * np.pi * n.snapshots.day_of_year.to_numpy()[:, None] / 365)
     clouds = np.repeat(rng.uniform(0.3, 1, (len(hour) // 24, count)), 24, axis=0)
     sun = 0.7 * np.maximum(np.sin((hour - 6) * np.pi / 12), 0) * season * clouds
     demand = (0.5 + np.exp(-((hour - 19) ** 2) / 8)) * rng.gamma(4, 0.25, (len(hour), count))
@@ -126,6 +127,51 @@ def homes(_: str | None) -> pd.DataFrame:
     return pd.DataFrame({"s": times, "ratio": times / times[100]})
 
 
+def adding(_: str | None) -> pd.DataFrame:
+    """Homes, appliances and a plan over a week: CPU seconds, and the most MB that each call takes."""
+    days = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
+    peak, rest = (
+        {"days": days, "startTime": a, "endTime": b}
+        for a, b in [("15:00", "21:00"), ("21:00", "15:00")]
+    )
+    blocks = [{"unitPrice": "0.2", "volume": 10}, {"unitPrice": "0.3"}]
+    rates = [
+        {"rates": [{"unitPrice": "0.5"}], "timeOfUse": [peak]},
+        {"rates": blocks, "period": "P1D", "timeOfUse": [rest]},
+    ]
+    year = {"startDate": "01-01", "endDate": "12-31", "rateBlockUType": "timeOfUseRates"}
+    contract = {"timeZone": "LOCAL", "tariffPeriod": [year | {"timeOfUseRates": rates}]}
+
+    def calls(count: int) -> dict[str, Callable[[], object]]:
+        n, grouped = town(7), town(7)
+        demand, sun = meters(n, count)
+        given = {"demand": demand / 1e3, "pv": 5 * sun / 1e3, "homes": count}
+        return {
+            "add_homes(groups=100)": lambda: pro.add_homes(grouped, "town", groups=100, **given),
+            "add_homes": lambda: pro.add_homes(n, "town", **given),
+            "add_evs": lambda: pro.add_evs(n, cars=1),
+            "add_hot_water": lambda: pro.add_hot_water(n, homes=1),
+            "add_space_heating": lambda: pro.add_space_heating(n, homes=1, temperature=25 * sun[0]),
+            "add_plan": lambda: pro.add_plan(n, None, {"electricityContract": contract}),
+        }
+
+    def megabytes(work: Callable[[], object]) -> float:
+        tracemalloc.start()
+        work()
+        most = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        return most
+
+    for work in calls(100).values():  # so that the first does not pay for imports
+        work()
+    table = {
+        (unit, count): {name: measure(work) for name, work in calls(count).items()}
+        for unit, measure in (("s", seconds), ("MB", megabytes))
+        for count in (4000, 40_000)
+    }
+    return pd.DataFrame(table)
+
+
 def sizing(_: str | None) -> pd.DataFrame:
     """PV and batteries of 28 aggregators over a year, in one solve. Run this part alone."""
     n = town(365)
@@ -142,7 +188,7 @@ def sizing(_: str | None) -> pd.DataFrame:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (plain, stores, homes, sizing)}
+    parts = {part.__name__: part for part in (plain, stores, homes, adding, sizing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
     add_release_option(parser)

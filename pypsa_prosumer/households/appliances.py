@@ -24,7 +24,7 @@ from pypsa_prosumer.households.values import (
 from pypsa_prosumer.validators import POSITIVE, SHARE, require_memory
 
 _KWH_A_LITRE_AND_KELVIN = 4.18 / 3600
-_BYTES_A_STORE_AND_SNAPSHOT = 250  # the most that making and checking a store was seen to take
+_BYTES_A_STORE_AND_SNAPSHOT = 400  # the most that making and checking a store was seen to take
 
 
 def add_evs(

@@ -39,8 +39,8 @@ _OF_ONE_HOME = (
     *("import_p_nom", "export_p_nom", "p_set", "q_set", "battery_p_set", "fixed_charge"),
     *(f"{size}_{end}" for size in SIZES for end in ("min", "max")),
 )
-_BYTES_A_READING = 80  # the most that a home's demand and PV at one snapshot were seen to take
-_READINGS_A_TRIAL = 3_000_000
+_BYTES_A_READING = 100  # the most that a home's demand and PV at one snapshot were seen to take
+_READINGS_A_TRIAL = 2_000_000
 
 
 def add_homes(

@@ -27,7 +27,7 @@ _LEAST_KWH_A_YEAR = 365  # a block of less than 1 kWh a day has the wrong period
 
 def volume(step: Field) -> float:
     """Return the kWh of a block. A volume of 0 is how plans say that it has no end."""
-    return step["volume"].number(NON_NEGATIVE, "of kWh") if step["volume"] else 0.0
+    return step["volume"].number(NON_NEGATIVE, "in kWh") if step["volume"] else 0.0
 
 
 def read_rate(

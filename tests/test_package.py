@@ -12,19 +12,12 @@ import pypsa_prosumer as pro
 
 # A module belongs to the longest name here that its own name starts with.
 LAYERS = [
-    *(
-        "errors",
-        "dates",
-        "logs",
-        "processes",
-        "support_matrix",
-        "_pypsa.points",
-        "_pypsa.internals",
-    ),
-    *("component", "households.clock", "lp", "_pypsa"),
-    *("households.devices", "households.charges", "households.parts", "bilevel", "households"),
-    *("ac", "stability", "market", "rolling", "economics", "preflight", "io", "plot"),
-    *("networks", "study", "cli"),
+    *("errors", "validators", "dates", "logs", "processes", "support_matrix"),
+    *("_pypsa.points", "_pypsa.internals", "_pypsa.tables", "_pypsa.rows", "_pypsa.as_built"),
+    *("component", "lp", "households.parts", "households.devices", "households.charges"),
+    *("component.solved", "component.native", "_pypsa", "bilevel", "households", "ac"),
+    *("stability", "market", "rolling", "economics", "preflight", "io", "plot", "networks"),
+    *("study", "cli"),
 ]
 
 

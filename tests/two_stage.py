@@ -1,7 +1,8 @@
 """The bi-level problem as two plain scipy programmes. It shares nothing with the package.
 
-A home is a dict of an aggregator's attributes, with a list of such dicts under "stores". Unlike
-the package, this has one variable for each month's peak, and inequality rows throughout.
+A home is a dict of an aggregator's attributes, with a list of such dicts under "stores" and
+another under "charges". Unlike the package, this has inequality rows throughout, and a binary for
+the meter's direction. Snapshots that cross the end of January make two days and two months.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import pypsa
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 SYSTEM = [(30.0, 10.0), (25.0, 47.0), (5000.0, 130.0)]  # p_nom, marginal cost
+LEAST = "state_of_charge_min_pu"
 DUMP = 400.0  # the cost of each MWh that the system cannot use
 
 
@@ -49,15 +51,21 @@ def at(asset, attr, t, default):
     return value[t] if np.ndim(value) else value
 
 
-def add_store(lp, s, w, power, energy):
-    """`power` and `energy` are a factor and a variable each. Return the net charging."""
+def add_store(lp, s, w, power, energy, floor):
+    """`power` is a factor and a variable, and `energy` a variable. Return the net charging."""
     e = [lp.variable() for _ in w]
     drawn = []
     for t, hours in enumerate(w):
         charge, discharge = lp.variable(), lp.variable()
         lp.row([(1, charge), (at(s, "p_min_pu", t, -1) * power[0], power[1])], upper=0)
         lp.row([(1, discharge), (-at(s, "p_max_pu", t, 0) * power[0], power[1])], upper=0)
-        lp.row([(1, e[t]), (-1, energy)], upper=0)
+        lp.row([(1, e[t]), (-at(s, "state_of_charge_max_pu", t, 1), energy)], upper=0)
+        into, out = -at(s, "p_min_pu", t, -1), at(s, "p_max_pu", t, 0)
+        if into and out:
+            lp.row([(1 / into, charge), (1 / out, discharge), (-power[0], power[1])], upper=0)
+        if not np.isnan(fixed := at(s, "battery_p_set", t, np.nan)):
+            lp.row([(1, discharge)], max(fixed, 0), max(fixed, 0))
+            lp.row([(1, charge)], max(-fixed, 0), max(-fixed, 0))
         lp.row([(1, e[t]), (-at(s, "state_of_charge_min_pu", t, 0), energy)], lower=0)
         kept = (1 - s.get("standing_loss", 0)) ** hours
         terms = [(1, e[t]), (-hours * at(s, "efficiency_store", t, 1), charge)]
@@ -65,8 +73,10 @@ def add_store(lp, s, w, power, energy):
         known = -hours * at(s, "outflow", t, 0)
         if t or s.get("cyclic_state_of_charge"):
             terms.append((-kept, e[t - 1]))
+        elif s.get("state_of_charge_initial", 0):
+            known += kept * s["state_of_charge_initial"]
         else:
-            known += kept * s.get("state_of_charge_initial", 0)
+            terms.append((-kept * floor, energy))
         lp.row(terms, known, known)
         drawn.append([(1, charge), (-1, discharge)])
     return drawn
@@ -81,7 +91,7 @@ def add_home(lp, a, w, months, billed):
             cost.append((a[f"{price}_capital_cost"], sizes[size]))
         else:
             sizes[size] = lp.variable(a.get(size, 0), a.get(size, 0))
-    billed = billed if cost else w
+    billed = billed if cost or a.get("weighs_as_market") else w
 
     def fixed(value):
         return lp.variable(value, value)
@@ -93,9 +103,10 @@ def add_home(lp, a, w, months, billed):
         "p_min_pu": a.get("battery_p_min_pu", -1),
         "p_max_pu": a.get("battery_p_max_pu", 1),
     }
-    drawn = [add_store(lp, battery, w, power, sizes["battery_e_nom"])]
+    drawn = [add_store(lp, battery, w, power, sizes["battery_e_nom"], at(a, LEAST, 0, 0))]
     drawn += [
-        add_store(lp, s, w, (1, fixed(s["p_nom"])), fixed(s["e_nom"])) for s in a.get("stores", [])
+        add_store(lp, s, w, (1, fixed(s["p_nom"])), fixed(s["e_nom"]), np.min(s.get(LEAST, 0)))
+        for s in a.get("stores", [])
     ]
 
     peaks = {month: lp.variable() for month in set(months)}
@@ -106,6 +117,12 @@ def add_home(lp, a, w, months, billed):
         sold, pv = lp.variable(0, at(a, "export_p_nom", t, 0)), lp.variable()
         sun = [(1, pv), (-at(a, "pv_p_max_pu", t, 1), sizes["pv_p_nom"])]
         lp.row(sun, -np.inf if a.get("pv_curtailable", True) else 0, 0)
+        if "export_p_max_pu" in a:
+            lp.row([(1, sold), (-at(a, "export_p_max_pu", t, 0), sizes["pv_p_nom"])], upper=0)
+        (_, charge), (_, discharge) = drawn[0][t]
+        if not a.get("battery_grid_charging", True):
+            lp.row([(1, charge), (-1, pv)], upper=0)
+        cost.append((billed[t] * a.get("battery_marginal_cost", 0), discharge))
         stores = [(-c, v) for store in drawn for c, v in store[t]]
         demand = at(a, "demand", t, 0)
         lp.row([(1, bought), (-1, sold), (1, pv), *stores], demand, demand)
@@ -118,7 +135,28 @@ def add_home(lp, a, w, months, billed):
         cost += [(billed[t] * tariffs[0], bought), (-billed[t] * tariffs[1], sold)]
         exchange.append([(1, bought), (-1, sold)])
         output.append(pv)
+    for charge in a.get("charges", []):
+        cost += add_charge(lp, charge, exchange, months, billed)
     return cost, exchange, output
+
+
+def add_charge(lp, c, exchange, months, billed):
+    """Return the terms of a charge's cost."""
+    cost, picked = [], {"import": (1, 0), "export": (0, 1), "net": (1, -1)}[c["flow"]]
+    for month in set(months):
+        excess = lp.variable()
+        cost.append((c["price"], excess))
+        own = [t for t in range(len(months)) if months[t] == month]
+        flows = {t: [(k, v) for k, (_, v) in zip(picked, exchange[t], strict=True)] for t in own}
+        if c["measure"] == "peak":
+            for t in own:
+                if at(c, "window", t, 1):
+                    lp.row([*flows[t], (-1, excess)], upper=c["threshold"])
+        else:
+            length = 24 if c["period"] == "day" else {1: 744, 2: 672}[month]
+            terms = [(k * billed[t] * at(c, "window", t, 1), v) for t in own for k, v in flows[t]]
+            lp.row([*terms, (-1, excess)], upper=c["threshold"] * sum(billed[own]) / length)
+    return cost
 
 
 def own_optimum(a, w, months, billed=None):
@@ -161,7 +199,14 @@ def network(homes, load, w, snapshots, billed=None):
     n.add("Generator", list("abcd"), bus="b", p_nom=p_nom, marginal_cost=cost)
     n.c.generators.static.loc["d", "sign"] = -1.0
     for k, a in enumerate(homes):
-        n.add("ProsumerAggregator", f"a{k}", bus="b", **{x: a[x] for x in a if x != "stores"})
+        n.add(
+            "ProsumerAggregator",
+            f"a{k}",
+            bus="b",
+            **{x: a[x] for x in a if x not in ("stores", "charges")},
+        )
+        for j, c in enumerate(a.get("charges", [])):
+            n.add("ProsumerCharge", f"a{k} c{j}", aggregator=f"a{k}", **c)
         for j, s in enumerate(a.get("stores", [])):
             n.add("ProsumerStore", f"a{k} s{j}", aggregator=f"a{k}", **s)
     return n
@@ -220,9 +265,40 @@ def random_home(rng, steps, cyclic=0.3):
     return a | maybe(0.2, import_slack_pu=0.05) | maybe(0.15 * (not sized), behaviour="central")
 
 
-def feasible_homes(rng, count, w, months, **options):
+def random_rules(rng, steps):
+    """Charges, and rules that households plan under."""
+
+    def maybe(chance, **attrs):
+        return attrs if rng.random() < chance else {}
+
+    def charge():
+        measure, period = rng.choice(["energy", "peak"]), rng.choice(["day", "month"])
+        size = 6 if measure == "peak" else {"day": 100, "month": 3000}[period]
+        window = (rng.random(steps) < 0.6) * (
+            rng.uniform(0.5, 1, steps) if rng.random() < 0.3 else 1.0
+        )
+        return {
+            "flow": str(rng.choice(["import", "export", "net"])),
+            "measure": str(measure),
+            "period": str(period),
+            "threshold": size * rng.random() * (rng.random() < 0.8),
+            "price": rng.uniform(0.1, 2),
+        } | maybe(0.5, window=window)
+
+    rules = {"charges": [charge() for _ in range(rng.integers(4))]}
+    rules |= maybe(0.3, export_p_max_pu=rng.uniform(0.1, 0.8))
+    rules |= maybe(0.3, battery_grid_charging=False)
+    rules |= maybe(0.3, battery_marginal_cost=rng.uniform(0, 0.4))
+    rules |= maybe(0.3, state_of_charge_max_pu=rng.uniform(0.5, 1, steps))
+    rules |= maybe(0.2, state_of_charge_min_pu=rng.uniform(0, 0.4, steps))
+    rules |= maybe(0.2, state_of_charge_initial=0.0)
+    fixed = np.where(rng.random(steps) < 0.3, rng.uniform(-3, 3, steps), np.nan)
+    return rules | maybe(0.2, battery_p_set=fixed)
+
+
+def feasible_homes(rng, count, w, months, rules=False, **options):
     homes = []
     while len(homes) < count:
-        a = random_home(rng, len(w), **options)
+        a = random_home(rng, len(w), **options) | (random_rules(rng, len(w)) if rules else {})
         homes += [a] if own_optimum(a, w, months) is not None else []
     return homes

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pypsa_prosumer.bilevel.kkt import objective_cap
-from pypsa_prosumer.bilevel.lower_level import LowerLevel
+from pypsa_prosumer.bilevel.lower_level import LowerLevel, is_of_charges
 from pypsa_prosumer.component.aggregators import NAME, STORE
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.errors import SolveError
@@ -23,14 +23,17 @@ def audit(level: LowerLevel, schedule: Arrays, optimum: Array) -> None:
     """
     lp, x = level.lp, level.pack(schedule)
     tolerance = _RELATIVE * level.power_scale + _ABSOLUTE
-    excess = lp.matrix @ x - lp.rhs
-    hours = max(level.fleet.hours.max(), 1.0)
-    missed = np.where(lp.equal, np.abs(excess), excess)
-    _require(level, level.rows, missed, hours * tolerance[lp.row_problem], "misses its {} by")
+    # Errors of the solver at many snapshots mostly cancel, so they add up as squares.
+    weight = np.full(len(lp.rhs), max(level.fleet.hours.max(), 1.0))
+    if (summed := level.rows.get("charge_energy")) is not None:
+        rows = summed[summed >= 0]
+        weight[rows] = np.maximum(np.sqrt(lp.matrix[rows].power(2).sum(axis=1)), weight[rows])
+    _require(
+        level, level.rows, lp.violation(x), weight * tolerance[lp.row_problem], "misses its {} by"
+    )
     beyond = np.maximum(lp.lower - x, x - lp.upper)
     _require(level, level.variables, beyond, tolerance[lp.problem], "has {} out of bounds by")
 
-    # Errors of the solver at many snapshots mostly cancel, so they add up as squares.
     spread = np.sqrt(np.bincount(lp.problem, (lp.cost * (lp.upper > 0)) ** 2, level.count))
     found, margin = level.objective(x), tolerance * spread + _RELATIVE * np.abs(optimum)
     bad = (found > objective_cap(level, optimum) + margin) | (found < optimum - margin)
@@ -51,7 +54,7 @@ def _require(level: LowerLevel, families: Arrays, error: Array, allowed: Array, 
     f, position = level.fleet, int(bad.argmax())
     name = next(name for name, family in families.items() if (family == position).any())
     t, k = np.argwhere(families[name] == position)[0]
-    count = len(f.names)
+    count, k = len(f.names), f.charges.owner[k] if is_of_charges(name) else k
     asset = f"{NAME} {f.names[k]!r}" if k < count else f"{STORE} {f.store_names[k - count]!r}"
     raise SolveError(
         f"{asset} {what.format(name)} {error[position]:.6g} at snapshot {f.snapshots[t]} in the "

@@ -37,16 +37,3 @@ def define_backstop(n: pypsa.Network, axes: Axes, f: Fleet, x: Arrays) -> list[T
     cost = np.where(priced, f.backstop_price, 0.0) * objective_weights(n, axes)
     add_system_cost(n.model, axes.expression([(cost, cut)]).sum())
     return [(1.0, cut)]
-
-
-def after_backstop(f: Fleet, x: Arrays) -> Arrays:
-    """Return what the meter and the PV show, once the operator has cut the plan `x`."""
-    cut = x.get("pv_backstop", np.zeros(f.hours.shape))
-    p = x["p_import"] - x["p_export"] + cut
-    return {
-        "p": p,
-        "p_import": np.maximum(p, 0),
-        "p_export": np.maximum(-p, 0),
-        "pv_p": f.pv - x["pv_curtailment"] - cut,
-        "pv_backstop": cut,
-    }

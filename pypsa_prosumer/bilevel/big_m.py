@@ -9,11 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_prosumer._pypsa.axes import Axes, Term
-from pypsa_prosumer.bilevel.lower_level import BALANCES, SCHEDULE, LowerLevel, least_charge
-from pypsa_prosumer.component.aggregators import NAME, STORE
+from pypsa_prosumer.bilevel.lower_level import BALANCES, SCHEDULE, LowerLevel
+from pypsa_prosumer.bilevel.spot import steered
+from pypsa_prosumer.component.aggregators import CHARGE, NAME, STORE
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem
+from pypsa_prosumer.households.devices.storage import state_limits
+from pypsa_prosumer.households.parts import needs_programme
 from pypsa_prosumer.lp.linear import pick, terms_of
 
 # Beyond this, a solver's integrality tolerance of 1e-6 lets a multiplier through the wrong row.
@@ -22,12 +25,12 @@ _LARGEST_M = 1e4
 
 def optimising(f: Fleet) -> Array:
     """Tell where the aggregator's schedule must be exactly optimal."""
-    return (f.behaviour == "self_consumption") & (f.slack == 0) & f.active
+    return (f.behaviour == "self_consumption") & (f.slack == 0) & f.active & ~steered(f)
 
 
 def highest_tariff(f: Fleet) -> Array:
     """Return each aggregator's unit of the multipliers."""
-    tariff = np.max(np.abs([f.import_tariff, f.export_tariff * (f.export_max > 0)]), axis=(0, 1))
+    tariff = np.max(np.abs([f.import_price, f.export_tariff * (f.export_max > 0)]), axis=(0, 1))
     return np.where(tariff > 0, tariff, 1.0)
 
 
@@ -40,8 +43,20 @@ def big_m_problems(f: Fleet) -> Iterator[Problem]:
     )
     owners = np.asarray(f.names.get_level_values(-1))[s.owner[f.others]]
     yield from f.problems(mask[s.owner[f.others]], "aggregator", owners, *unknown, STORE)
-    charge = f.demand_charge.max(axis=0)
-    yield from f.problems(mask & (charge > 0), "demand_charge", charge, *unknown)
+    c = f.charges
+    for k in np.flatnonzero(mask[c.owner])[:1]:
+        own = c.names[k] == "demand_charge"
+        asset = (NAME, f.names[c.owner[k]], c.names[k]) if own else (CHARGE, c.names[k], "price")
+        yield Problem(*asset, f"{asset[2]} is {c.price[k]:g}, {unknown[0]}", unknown[1])
+    rules = {
+        "battery_marginal_cost": (s.marginal_cost[:, f.batteries], 0.0),
+        "battery_p_set": (np.where(np.isnan(s.p_set), np.inf, s.p_set)[:, f.batteries], np.inf),
+        "battery_grid_charging": (f.grid_charging, True),
+    }
+    for attr, (values, unset) in rules.items():
+        yield from f.problems(mask & (values != unset), attr, values, *unknown)
+    cause = "but formulation='big_m' does not know all of its devices and charges."
+    yield from f.problems(mask & needs_programme(f), "behaviour", f.behaviour[0], cause, unknown[1])
     reweighted = (f.billed_hours * f.share != f.hours).any(axis=0)
     for size, choice in f.choices.items():
         sized = choice.open | (reweighted & (choice.cost > 0))
@@ -61,7 +76,8 @@ def _least_gain(f: Fleet) -> Array:
     s, decay = f.storage.take(columns=f.batteries), np.ones(f.hours.shape)
     # If spare energy can be thrown away and none is ever forced in, its value cannot compound.
     # Otherwise a price can grow by the standing loss over the whole period.
-    forced = ~f.curtailable | (f.import_tariff < 0) | (least_charge(f)[:, f.batteries] > 0)
+    forced = ~f.curtailable | (f.import_tariff < 0) | (state_limits(f)[0][:, f.batteries] > 0)
+    forced |= s.max_pu < 1
     forced |= np.isfinite(f.import_max) | (f.export_tariff > f.import_tariff)
     for rows in f.periods():
         decay[rows] = np.where(forced[rows].any(axis=0), s.kept[rows].prod(axis=0), 1.0)
@@ -82,6 +98,11 @@ def define_kkt_conditions(axes: Axes, level: LowerLevel, x: Arrays) -> None:
         rows = level.rows[row][:, f.batteries][mask]
         lambdas[rows] = axes.add_variables(f"{NAME}-{name}", -most, most, mask)[mask]
         bound[rows] = most[mask]
+    if "time_sharing" in level.rows:
+        rows = np.where(mask, level.rows["time_sharing"][:, f.batteries], -1)
+        most = 2 * power * f.hours
+        nu = _define_row_multiplier(axes, level, rows, level.pack(x, -1), most)
+        lambdas[rows[rows >= 0]], bound[rows[rows >= 0]] = nu[rows >= 0], most[rows >= 0]
     transposed = lp.matrix.T.tocsr()
     largest_price = abs(transposed) @ bound
     # Importing and exporting at once gains nothing.
@@ -113,3 +134,16 @@ def define_kkt_conditions(axes: Axes, level: LowerLevel, x: Arrays) -> None:
             rhs = (span + sign * np.where(pair, limit, 0)) / unit
             axes.add_constraints(f"{name}-primal", slack, "<=", rhs, pair)
         axes.add_constraints(f"{NAME}-stationarity_{v}", gradient, "=", -cost, mask)
+
+
+def _define_row_multiplier(
+    axes: Axes, level: LowerLevel, rows: Array, labels: Array, most: Array
+) -> Array:
+    """Add the multiplier of the row by which a battery shares its time, with its binary."""
+    name, has, limit = f"{NAME}-mu_time_sharing", rows >= 0, pick(level.lp.rhs, rows, 1.0)
+    nu = axes.add_variables(name, 0.0, most, has)
+    binds = axes.add_variables(f"{name}_binds", 0, 1, has, binary=True)
+    axes.add_constraints(f"{name}-dual", [(1, nu), (-most, binds)], "<=", 0, has)
+    used: list[Term] = [(-a / limit, v) for a, v in terms_of(level.lp.matrix, rows, labels)]
+    axes.add_constraints(f"{name}-primal", [*used, (1.0, binds)], "<=", 0, has)
+    return nu

@@ -14,6 +14,7 @@ from pypsa_prosumer.bilevel.optimum import Status, batches, load, require_optima
 from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem, refuse
+from pypsa_prosumer.households.parts import needs_programme
 from pypsa_prosumer.lp.linear import Linear
 
 # Nodes, not seconds, so that the same input is always solved or always refused.
@@ -21,13 +22,17 @@ _NODES = 500
 
 
 def _inverted(f: Fleet) -> Array:
-    return (f.export_tariff > f.import_tariff) & (f.export_max > 0)
+    return (f.export_tariff > f.import_price) & (f.export_max > 0)
 
 
-def _reach(f: Fleet) -> tuple[Array, Array]:
-    """Return the most that each meter can import, and export."""
-    drawn = f.demand - f.pv * ~f.curtailable + f.total(f.storage.store_max)
-    fed = f.pv - f.demand + f.total(f.storage.dispatch_max)
+def meter_reach(f: Fleet) -> tuple[Array, Array]:
+    """Return the most that each meter can import, and export, whatever sizes are chosen."""
+    s, sized = f.storage, {size: choice.open for size, choice in f.choices.items()}
+    drawn = f.demand - f.pv * ~f.curtailable + f.total(s.most_charging)
+    fed = f.pv - f.demand - f.total(s.least_charging)
+    unknown = sized["battery_e_nom"] | needs_programme(f)
+    drawn = np.where(unknown, np.inf, drawn)
+    fed = np.where(unknown | (sized["pv_p_nom"] & (f.pv_pu > 0)), np.inf, fed)
     return np.clip(drawn, 0, f.import_max), np.clip(fed, 0, f.export_max)
 
 
@@ -42,14 +47,14 @@ def _problems(f: Fleet, bad: Array, cause: str, remedy: str) -> Iterator[Problem
 
 def tariff_problems(f: Fleet) -> Iterator[Problem]:
     """Find tariffs that reward an optimising aggregator for importing in order to export."""
-    inverted = _inverted(f)
+    inverted = _inverted(f) & ~f.pays_spot
     if not inverted.any():
         return
     remedy = "Lower export_tariff or set export_p_nom to 0 there"
     cause = "so the best sizes cannot be found by a linear programme."
     yield from _problems(f, inverted & f.choosing, cause, f"{remedy}, or give the sizes.")
     trades = (f.total(f.storage.dispatch_max) > 0) & (f.export_tariff > 0)
-    trades &= (np.minimum(*_reach(f)) > 0) & (f.behaviour == "self_consumption") & ~f.choosing
+    trades &= (np.minimum(*meter_reach(f)) > 0) & (f.behaviour == "self_consumption") & ~f.choosing
     cause = "so with a battery importing in order to export would pay."
     yield from _problems(f, inverted & trades, cause, f"{remedy}, or choose another behaviour.")
 
@@ -60,11 +65,11 @@ def with_directions(level: LowerLevel, optimising: Array) -> LowerLevel:
     inverted = _inverted(f) & optimising
     if not inverted.any():
         return level
-    most_drawn, most_fed = _reach(f)
+    most_drawn, most_fed = meter_reach(f)
     # With nothing to carry over, each snapshot is a choice between its two extremes.
     gain = np.maximum(f.export_tariff, 0) * most_fed + np.minimum(f.import_tariff, 0) * most_drawn
     exports = (most_fed > 0) & ((most_drawn == 0) | (gain > 0))
-    linked = (f.total(f.storage.p_nom * f.storage.active) > 0) | (f.demand_charge > 0)
+    linked = (f.total(f.storage.p_nom * f.storage.active) > 0) | f.has_charges
     contested = inverted & linked & (most_drawn > 0) & (most_fed > 0)
     if contested.any():
         settled = _closed(level, inverted & ~contested, exports)
@@ -127,8 +132,8 @@ def _with_switches(
         np.r_[lp.lower, zeros],
         np.r_[lp.upper, zeros + 1],
         sparse.csr_array(sparse.block_array(blocks)),
-        np.r_[lp.rhs, most_drawn, zeros],
-        np.r_[lp.equal, np.zeros(2 * count, bool)],
+        np.r_[lp.row_lower, np.full(2 * count, -np.inf)],
+        np.r_[lp.row_upper, most_drawn, zeros],
         np.full(width + count, lp.problem[0]),
         np.full(len(lp.rhs) + 2 * count, lp.problem[0]),
     )

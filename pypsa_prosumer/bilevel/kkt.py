@@ -20,6 +20,7 @@ from pypsa_prosumer.bilevel.optimum import (
     solve_lower_level,
 )
 from pypsa_prosumer.bilevel.rules import greedy_schedule
+from pypsa_prosumer.bilevel.spot import steered
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.lp.linear import Linear
 
@@ -31,6 +32,7 @@ class Response(NamedTuple):
     allowed: Linear  # the level's programme, with narrower bounds and with tight rows
     multipliers: Arrays  # NaN for an aggregator that does not optimise
     optimum: Array  # of each problem; likewise NaN
+    gap: Array  # by aggregator: how far above the true optimum that may be
 
 
 def objective_cap(level: LowerLevel, optimum: Array) -> Array:
@@ -42,11 +44,11 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
     """Restrict each aggregator to the schedules that its behaviour allows.
 
     Those with `import_slack_pu` are left to `objective_cap`, and without `complementarity` all
-    that optimise are left as they are.
+    that optimise are left as they are. So are those on the spot price, whom the market steers.
     """
     f = level.fleet
     selfish = f.behaviour[0] == "self_consumption"
-    level = with_directions(level, selfish)
+    level, selfish = with_directions(level, selfish), selfish & ~steered(f)
     lp, (x, y) = level.lp, solve_lower_level(level, level.by_problem(selfish))
 
     exact = level.by_problem(f.slack[0] == 0) & complementarity
@@ -58,7 +60,7 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
         lower, upper = (np.where(np.isnan(fixed), b, fixed) for b in (allowed.lower, allowed.upper))
         allowed = replace(allowed, lower=lower, upper=upper)
     optimum = np.where(level.by_problem(selfish), level.objective(x), np.nan)
-    return Response(level, allowed, multipliers_from(level, y), optimum)
+    return Response(level, allowed, multipliers_from(level, y), optimum, np.zeros(len(f.names)))
 
 
 def _fixed_by_greed(level: LowerLevel, greedy: Array) -> Arrays:

@@ -12,26 +12,35 @@ import pypsa
 from pypsa_prosumer._pypsa.internals import positions_of
 from pypsa_prosumer._pypsa.points import OPTIMIZE, by_keyword, wrap
 from pypsa_prosumer.bilevel.direction import tariff_problems
-from pypsa_prosumer.bilevel.feasibility import feasibility_problems, shares_a_limit
+from pypsa_prosumer.bilevel.feasibility import (
+    explaining_failure,
+    feasibility_problems,
+    shares_a_limit,
+)
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
-from pypsa_prosumer.bilevel.optimum import Unsolved, solve_lower_level
+from pypsa_prosumer.bilevel.metrics import best_schedule
+from pypsa_prosumer.bilevel.optimum import solve_lower_level
+from pypsa_prosumer.bilevel.rules import backwards
 from pypsa_prosumer.bilevel.sizing import choose_sizes
-from pypsa_prosumer.component.aggregators import SIZES, aggregators, stores
+from pypsa_prosumer.bilevel.spot import unsized_problems
+from pypsa_prosumer.component.aggregators import SIZES, aggregators, charges, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.reading import continue_from_results, continues, read_fleet
-from pypsa_prosumer.component.solved import solved_sizes
+from pypsa_prosumer.component.reading import read_fleet
+from pypsa_prosumer.component.solved import continue_from_results, continues, solved_sizes
 from pypsa_prosumer.errors import refuse
+from pypsa_prosumer.households.charges.period import expected_after
 
 
-class _Outlook(NamedTuple):
+class _Lookahead(NamedTuple):
     network: pypsa.Network
     whole: range
     sizes: Arrays
-    e_needed: Array
+    limits: Arrays  # `e_needed` and `e_allowed` of the stores
+    after: Array  # of the charges
 
 
-_CURRENT: ContextVar[_Outlook | None] = ContextVar("outlook", default=None)
+_CURRENT: ContextVar[_Lookahead | None] = ContextVar("lookahead", default=None)
 
 
 def install() -> None:
@@ -67,43 +76,64 @@ def looking_ahead(n: pypsa.Network, whole: range, kept: range) -> Iterator[None]
 
 
 def needs_lookahead(n: pypsa.Network) -> bool:
-    """Tell whether any aggregator has a size to choose, or may have to keep charge for later."""
+    """Return whether the aggregators' windows depend on snapshots outside them.
+
+    That is so with sizes to choose, with charges, and with limits that need planning ahead.
+    """
     c = aggregators(n)
     static = c.static[c.static["active"]]
-    flags = static[[*(f"{size}_extendable" for size in SIZES), "state_of_charge_min_pu"]]
-    limited = (static["import_p_nom"] != np.inf).any() or not c.dynamic["import_p_nom"].empty
-    return not static.empty and bool(limited or flags.any(axis=None) or len(stores(n).static))
+    if static.empty:
+        return False
+    limits = ["state_of_charge_min_pu", "state_of_charge_max_pu", "import_p_nom", "battery_p_set"]
+    attrs = [*(f"{size}_extendable" for size in SIZES), "demand_charge", *limits]
+    given = (static[attrs] != c.defaults.loc[attrs, "default"]) & static[attrs].notna()
+    varies = any(not c.dynamic[attr].empty for attr in limits)
+    return bool(varies or given.any(axis=None) or len(stores(n).static) or len(charges(n).static))
 
 
-def _look(n: pypsa.Network, whole: range, resumed: bool) -> _Outlook:
+def _look(n: pypsa.Network, whole: range, resumed: bool) -> _Lookahead:
     given = read_fleet(n, np.array(whole))
     fleet, _ = continue_from_results(n, given, whole.start)
-    refuse([*tariff_problems(fleet), *feasibility_problems(fleet, jointly=False)])
+    refuse(
+        [
+            *tariff_problems(fleet),
+            *unsized_problems(fleet),
+            *feasibility_problems(fleet, jointly=False),
+        ]
+    )
     sizes = solved_sizes(n, fleet)
     bought = any(sizes[k][choice.open].any() for k, choice in fleet.choices.items())
-    try:
+    with explaining_failure(fleet):
         if not (resumed and bought):
             sizes = choose_sizes(given, leave_ties=False)
         fleet, _ = continue_from_results(n, given.with_sizes(sizes), whole.start)
-        needed = np.vstack([charge_needed(fleet.take(rows)) for rows in fleet.periods()])
-    except Unsolved:
-        refuse(feasibility_problems(fleet))
-        raise
-    return _Outlook(n, whole, sizes, needed)
+        periods = [_limits_ahead(fleet.take(rows)) for rows in fleet.periods()]
+        limits = {name: np.vstack([period[name] for period in periods]) for name in periods[0]}
+        return _Lookahead(n, whole, sizes, limits, _charges_ahead(fleet))
+
+
+def _charges_ahead(f: Fleet) -> Array:
+    """Return what the rest of each billing period adds, in the households' plan for the whole."""
+    after = np.zeros(f.charges.window.shape)
+    if (planning := f.has_charges & (f.behaviour[0] != "greedy")).any():
+        homes = f.take(columns=planning)
+        after[:, planning[f.charges.owner]] = expected_after(homes, best_schedule(homes))
+    return after
 
 
 def is_window(n: pypsa.Network) -> bool:
     """Tell whether the network is being solved in windows that know what lies ahead."""
-    outlook = _CURRENT.get()
-    return outlook is not None and outlook.network is n
+    ahead = _CURRENT.get()
+    return ahead is not None and ahead.network is n
 
 
 def read_for_solve(n: pypsa.Network, positions: Array) -> Fleet:
     """Return the fleet as a solve of these snapshots meets it, between its past and its future."""
-    fleet, outlook = read_fleet(n, positions), _CURRENT.get()
-    if outlook and is_window(n):
-        needed = outlook.e_needed[positions - outlook.whole.start]
-        fleet = fleet.with_sizes(outlook.sizes).with_storage(e_needed=needed)
+    fleet, ahead = read_fleet(n, positions), _CURRENT.get()
+    if ahead and is_window(n):
+        rows = positions - ahead.whole.start
+        fleet = fleet.with_sizes(ahead.sizes).with_charges(after=ahead.after[rows])
+        fleet = fleet.with_storage(**{name: table[rows] for name, table in ahead.limits.items()})
     fleet, problems = continue_from_results(n, fleet, positions[0])
     for size, choice in fleet.choices.items():
         problems += fleet.problems(
@@ -117,20 +147,20 @@ def read_for_solve(n: pypsa.Network, positions: Array) -> Fleet:
     return fleet
 
 
-def charge_needed(f: Fleet) -> Array:
-    """Return the least charge at each snapshot from which the rest of one period is feasible."""
-    s = f.storage
-    needed = np.array(s.e_min)
-    if s.e_min.any() or s.outflow.any():
-        gain, kept = s.energy_gain(s.store_max) - s.hours * s.outflow, s.kept
-        for t in range(len(needed) - 1, 0, -1):
-            needed[t - 1] = np.maximum((needed[t] - gain[t]) / kept[t], needed[t - 1])
+def _limits_ahead(f: Fleet) -> Arrays:
+    """Return the least and the most charge from which the rest of one period is feasible."""
+    s, (least, most) = f.storage, f.charging_range()
+    needed, allowed = np.array(s.e_min), np.full(s.hours.shape, np.inf)
+    if s.e_min.any() or (s.outflow > 0).any() or (s.p_set > 0).any():
+        needed = backwards(s, needed, most, np.maximum)
+    if (pushed := ((s.max_pu < 1) | (s.outflow < 0) | (s.p_set < 0)).any(axis=0)).any():
+        allowed[:, pushed] = backwards(s, s.e_max, least, np.minimum)[:, pushed]
     if (limited := shares_a_limit(f) & (f.behaviour[0] != "greedy")).any():
         # Stores that share an import limit have no least charge each. But whoever is above one
         # feasible path can stay above it, so this takes the lowest, on which charge may be spilt.
         level = state_lower_level(f.take(columns=limited))
-        equal, rows = level.lp.equal.copy(), level.rows["energy_balance"]
-        equal[rows[rows >= 0]] = False
-        level = level.changed(cost=level.pack({"state_of_charge": 1.0}), equal=equal)
+        row_lower, rows = level.lp.row_lower.copy(), level.rows["energy_balance"]
+        row_lower[rows[rows >= 0]] = -np.inf
+        level = level.changed(cost=level.pack({"state_of_charge": 1.0}), row_lower=row_lower)
         needed[:, limited[s.owner]] = level.unpack(solve_lower_level(level).x)["state_of_charge"]
-    return needed
+    return {"e_needed": needed, "e_allowed": allowed}

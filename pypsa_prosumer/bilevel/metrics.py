@@ -7,14 +7,14 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.bilevel.direction import with_directions
-from pypsa_prosumer.bilevel.feasibility import feasibility_problems
+from pypsa_prosumer.bilevel.feasibility import explaining_failure
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
 from pypsa_prosumer.bilevel.optimum import solve_lower_level
-from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.aggregators import WEIGH_AS_MARKET, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.solved import read_solved
-from pypsa_prosumer.errors import InputError, refuse
+from pypsa_prosumer.component.solved import read_prices, read_solved
+from pypsa_prosumer.households.parts import operating_cost, results_of
 
 _COLUMNS = [
     *("demand", "pv", "import", "optimum_import", "export", "curtailment"),
@@ -23,7 +23,7 @@ _COLUMNS = [
 
 
 def self_consumption(n: pypsa.Network) -> pd.DataFrame:
-    """Set each aggregator's import beside the best that it could do.
+    """Return each aggregator's energy, bill and self-sufficiency.
 
     Parameters
     ----------
@@ -35,7 +35,7 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
     pandas.DataFrame
         A row per active aggregator. `demand`, `pv` (available), `import`, `export` and
         `curtailment` are in MWh, and `demand` includes what cars and tanks draw. `bill` is the
-        aggregator's own objective without capital costs. `optimum_bill` is the least bill with
+        `total` of `bills` plus battery wear. `optimum_bill` is the least such bill with
         foresight over all solved snapshots, and `optimum_import` the import of a schedule that
         reaches it. `self_sufficiency` is the share of demand that is
         not imported, `self_consumption` the share of PV neither exported nor curtailed, and
@@ -44,8 +44,8 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
     c = aggregators(n)
     if c.active_assets.empty:
         return pd.DataFrame(index=c.static.index[:0], columns=_COLUMNS, dtype=float)
-    fleet, x = read_solved(n)
-    best, s = best_exchange(fleet), fleet.storage
+    fleet, x = read_billed(n)
+    best, s = best_schedule(fleet), fleet.storage
 
     def energy(power: Array) -> Array:
         return (fleet.hours * power).sum(axis=0)
@@ -57,11 +57,11 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
             ),
             "pv": energy(fleet.pv),
             "import": energy(x["p_import"]),
-            "optimum_import": energy(np.maximum(best, 0)),
+            "optimum_import": energy(best["p_import"]),
             "export": energy(x["p_export"]),
             "curtailment": energy(x["pv_curtailment"] + x["pv_backstop"]),
-            "bill": sum(charges(fleet, x["p_import"] - x["p_export"]).values()),
-            "optimum_bill": sum(charges(fleet, best).values()),
+            "bill": operating_cost(fleet, x),
+            "optimum_bill": operating_cost(fleet, best),
         },
         index=fleet.names,
     )
@@ -74,28 +74,28 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
     return table
 
 
-def charges(f: Fleet, p: Array) -> Arrays:
-    """Return what each aggregator pays for the exchange `p`, by item. Income is negative."""
-    drawn, fed = np.maximum(p, 0), np.maximum(-p, 0)
-    peaks = pd.DataFrame(f.demand_charge * drawn).groupby(f.month).max()
-    return {
-        "energy": (f.billed_hours * f.import_tariff * drawn).sum(axis=0),
-        "feed_in": 0.0 - (f.billed_hours * f.export_tariff * fed).sum(axis=0),
-        "demand_charge": peaks.to_numpy().sum(axis=0),
-    }
+def read_billed(n: pypsa.Network, weighting: str | None = None) -> tuple[Fleet, Arrays]:
+    """Return the solved aggregators on one time base and at their spot prices, with results."""
+    fleet, x = read_solved(n)
+    if fleet.pays_spot.any():
+        fleet = fleet.at_prices(read_prices(n, fleet))
+    weights = n.snapshot_weightings[weighting or billing_weighting(n)]
+    return fleet.billed_by(weights.loc[fleet.snapshots].to_numpy(float)), x
 
 
-def best_exchange(f: Fleet) -> Array:
-    """Return an exchange with the grid that makes each bill least, or NaN if none is proven."""
-    refuse(
-        feasibility_problems(replace(f, behaviour=np.full(f.hours.shape, "central")), jointly=False)
+def billing_weighting(n: pypsa.Network) -> str:
+    """Return the column of `n.snapshot_weightings` by which snapshots count in bills."""
+    static = aggregators(n).static
+    return (
+        "objective"
+        if static.loc[static["active"], list(WEIGH_AS_MARKET)].any(axis=None)
+        else "stores"
     )
-    level = state_lower_level(f)
-    try:
-        level = with_directions(level, np.ones(len(f.names), bool))
-    except InputError:
-        if len(f.names) == 1:
-            return np.full(f.hours.shape, np.nan)
-        return np.hstack([best_exchange(f.take(columns=[k])) for k in range(len(f.names))])
-    x = level.unpack(solve_lower_level(level).x)
-    return x["p_import"] - x["p_export"]
+
+
+def best_schedule(f: Fleet) -> Arrays:
+    """Return the results that make each aggregator's bill least, whatever its behaviour."""
+    f = replace(f, behaviour=np.broadcast_to(np.array("self_consumption", object), f.hours.shape))
+    with explaining_failure(f):
+        level = with_directions(state_lower_level(f), np.ones(len(f.names), bool))
+        return results_of(f, level.unpack(solve_lower_level(level).x))

@@ -1,5 +1,6 @@
 """Put the aggregators into PyPSA's model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import linopy
@@ -11,27 +12,31 @@ from scipy import sparse
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.balance import withdraw
+from pypsa_prosumer._pypsa.budget import _MARK
 from pypsa_prosumer.bilevel.backstop import define_backstop
 from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions
 from pypsa_prosumer.bilevel.direction import tariff_problems
-from pypsa_prosumer.bilevel.feasibility import feasibility_problems
+from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.kkt import Response, objective_cap, respond
 from pypsa_prosumer.bilevel.lookahead import is_window, read_for_solve
-from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
-from pypsa_prosumer.bilevel.placement import Placement
+from pypsa_prosumer.bilevel.lower_level import LowerLevel, is_of_charges, state_lower_level
+from pypsa_prosumer.bilevel.placement import OWN_VARIABLES, Placement, name_of_charges
 from pypsa_prosumer.bilevel.problems import aggregator_problems
 from pypsa_prosumer.bilevel.sizing import choose_sizes
+from pypsa_prosumer.bilevel.spot import define_steering, spot_problems, steered
 from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.checks import refuse_missing
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.static import static_column
-from pypsa_prosumer.errors import InputError, refuse
-from pypsa_prosumer.lp.linear import Linear, pick, terms_of
+from pypsa_prosumer.errors import InputError, Problem, refuse
+from pypsa_prosumer.lp.linear import Linear, padded_terms, pick, terms_of
 
 FORMULATIONS = ("kkt", "big_m")
 # Set in `model.parameters` by a rolling horizon that finds the aggregators' response itself.
 BY_WINDOW = "response_by_window"
+# Set beside it if the model is to hold only the total exchange of the aggregators at each bus.
+AS_TOTALS = "aggregators_as_totals"
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def embedded(n: pypsa.Network) -> Embedded:
 
 def require_aggregators(n: pypsa.Network) -> None:
     """Refuse a model that leaves out active aggregators."""
-    if not aggregators(n).static.empty:
+    if not aggregators(n).static.empty and not (in_model(n) and AS_TOTALS in n.model.parameters):
         held = n.model.variables[f"{NAME}-p_import"].indexes["name"] if in_model(n) else []
         refuse_missing(aggregators(n).active_assets.difference(held))
 
@@ -83,17 +88,32 @@ def define_aggregators(n: pypsa.Network, formulation: str) -> None:
 
     # Everything that can refuse the input comes before the first change to the model.
     fleet = read_for_solve(n, internals.model_positions(n))
-    problems = [*tariff_problems(fleet), *(big_m_problems(fleet) if formulation == "big_m" else ())]
+    problems = [*tariff_problems(fleet), *spot_problems(n, fleet), *_steering_problems(n, fleet)]
+    if formulation == "big_m":
+        problems += big_m_problems(fleet)
     if not by_window:
         problems += feasibility_problems(fleet, jointly=not is_window(n))
     refuse(problems)
-    sizes = choose_sizes(fleet, leave_ties=True) if fleet.choosing.any() else {}
-    level = state_lower_level(fleet.with_sizes(sizes))
-    response = None if by_window else respond(level, complementarity=formulation == "kkt")
+    earlier = set(m.variables)
+    if AS_TOTALS in m.parameters:
+        _define_totals(n, fleet)
+    else:
+        _define_each(n, fleet, formulation)
+    added = [name for name in m.variables if name not in earlier]
+    m.parameters = m.parameters.assign({OWN_VARIABLES: (f"{OWN_VARIABLES}_number", added)})
+
+
+def _define_each(n: pypsa.Network, fleet: Fleet, formulation: str) -> None:
+    """Add every aggregator's variables and rows."""
+    m, by_window = n.model, BY_WINDOW in n.model.parameters
+    with explaining_failure(fleet):
+        sizes = _sizes_before_market(fleet)
+        level = state_lower_level(fleet.with_sizes(sizes))
+        response = None if by_window else respond(level, complementarity=formulation == "kkt")
 
     place = Placement.of(n, fleet)
     allowed = response.allowed if response else level.lp
-    x = define_variables(place, level, allowed)
+    x = define_variables(place, level, allowed, by_window)
     labels = level.pack(x, -1)
     define_rows(place, level, allowed, labels)
     exchange: list[Term] = [(1.0, x["p_import"]), (-1.0, x["p_export"])]
@@ -103,19 +123,68 @@ def define_aggregators(n: pypsa.Network, formulation: str) -> None:
     withdraw(n, Axes(n, n.c.buses.names).collect(place.axes, buses, exchange))
     keep(m, sizes)
     if response:
+        define_charge_rows(m, level, allowed, labels)
+        define_steering(m, level, labels)
         define_objective_cap(place.axes, response, labels)
-        keep(m, response.multipliers | {"optimum": response.optimum.reshape(-1, len(fleet.names))})
+        keep(
+            m,
+            response.multipliers
+            | {"bill_gap": response.gap, "optimum": response.optimum.reshape(-1, len(fleet.names))},
+        )
         if formulation == "big_m":
             define_kkt_conditions(place.axes, response.level, x)
 
 
-def define_variables(place: Placement, level: LowerLevel, allowed: Linear) -> Arrays:
+def _steering_problems(n: pypsa.Network, f: Fleet) -> Iterator[Problem]:
+    """Find models whose objective is not the cost that households on the spot price respond to."""
+    unweighted = n.has_periods and not internals.has_period_weightings(n)
+    if unweighted and (n.investment_period_weightings["objective"] != 1).any():
+        cause = "but the model leaves out the weightings of the investment periods."
+        remedy = "Solve with multi_investment_periods=True."
+    elif _MARK in n.model.parameters or n.model.sense != "min":
+        cause = "but this solve does not minimise system cost, so it gives no spot prices."
+        remedy = "Set both spot factors to 0."
+    else:
+        return
+    yield from f.problems(steered(f), "import_spot_factor", f.import_spot_factor[0], cause, remedy)
+
+
+def _sizes_before_market(fleet: Fleet) -> Arrays:
+    """Return the sizes that households choose, with NaN for those that the market's solve finds."""
+    if not fleet.choosing.any():
+        return {}
+    sizes = {size: np.full(len(fleet.names), np.nan) for size in SIZES}
+    if (own := fleet.choosing & ~steered(fleet)).any():
+        for size, values in choose_sizes(fleet.take(columns=own), leave_ties=True).items():
+            sizes[size][own] = values
+    return sizes
+
+
+def _define_totals(n: pypsa.Network, fleet: Fleet) -> None:
+    """Add one import and one export for each bus, under the name of its first aggregator."""
+    buses = static_column(aggregators(n), "bus", fleet.names.unique("name")).drop_duplicates()
+    axes = Axes(n, buses.index)
+    drawn, fed = (axes.add_variables(f"{NAME}-{v}", 0.0, np.inf) for v in ("p_import", "p_export"))
+    withdraw(n, Axes(n, n.c.buses.names).collect(axes, buses, [(1.0, drawn), (-1.0, fed)]))
+
+
+def define_variables(
+    place: Placement, level: LowerLevel, allowed: Linear, by_window: bool
+) -> Arrays:
     """Add the lower level's variables, and return their labels by family."""
     x = {}
     for v, family in level.variables.items():
-        lower, upper = pick(allowed.lower, family), pick(allowed.upper, family)
+        lower, upper = pick(allowed.lower, family), pick(allowed.upper, family, np.inf)
         if v in SIZES:
             x[v] = _define_size(place.axes, v, lower[0], upper[0], family[0] >= 0)
+            continue
+        if is_of_charges(v):  # a window may end a billing period at any snapshot
+            bounds, mask = (
+                map(place.by_charge, (lower, upper)),
+                place.by_charge((family >= 0) | by_window),
+            )
+            variable = place.axes.model.add_variables(*bounds, name=name_of_charges(v), mask=mask)
+            x[v] = variable.labels.values
             continue
         parts = [
             axes.add_variables(name, lower[:, k], upper[:, k], family[:, k] >= 0)
@@ -134,9 +203,9 @@ def _define_size(axes: Axes, size: str, *values: Array) -> Array:
 
 
 def define_rows(place: Placement, level: LowerLevel, allowed: Linear, labels: Array) -> None:
-    """Add the lower level's rows. Limits that every optimum reaches become equalities."""
+    """Add the rows of the devices. Limits that every optimum reaches become equalities."""
     for row, family in level.rows.items():
-        for name, axes, k in place.parts(row, family):
+        for name, axes, k in () if is_of_charges(row) else place.parts(row, family):
             rows = family[:, k]
             terms, rhs = terms_of(allowed.matrix, rows, labels), pick(allowed.rhs, rows)
             always, tight = (pick(lp.equal, rows, False) for lp in (level.lp, allowed))
@@ -145,11 +214,29 @@ def define_rows(place: Placement, level: LowerLevel, allowed: Linear, labels: Ar
             axes.add_constraints(f"{name}_reached", terms, "=", rhs, tight & ~always)
 
 
+def define_charge_rows(m: linopy.Model, level: LowerLevel, allowed: Linear, labels: Array) -> None:
+    """Add the rows of the charges as plain lists, one for each range of their number of terms."""
+    for name, family in level.rows.items():
+        if not is_of_charges(name):
+            continue
+        rows = family[family >= 0]
+        # linopy pads every row to the longest, and a year has many more terms than a day.
+        size = np.log2(np.diff(allowed.matrix.indptr)[rows]).astype(int) // 2
+        for k in np.unique(size):
+            own, label = rows[size == k], f"{name_of_charges(name)}_{k}"
+            coeffs, variables = padded_terms(allowed.matrix, own, labels)
+            dims = (f"{label}_row", "_term")
+            data = xr.Dataset({"coeffs": (dims, coeffs), "vars": (dims, variables)}, {dims[0]: own})
+            sign, rhs = np.where(allowed.equal[own], "=", "<="), allowed.rhs[own]
+            sides = (xr.DataArray(values, {dims[0]: own}) for values in (sign, rhs))
+            m.add_constraints(linopy.LinearExpression(data, m), *sides, name=label)
+
+
 def define_set_points(n: pypsa.Network, axes: Axes, fleet: Fleet, exchange: list[Term]) -> None:
     """Fix the exchange with the grid where `p_set` is given."""
     c = aggregators(n)
     if c.static["p_set"].notna().any() or not c.dynamic["p_set"].empty:
-        p_set = axes.values(c.da.p_set)
+        p_set = axes.assets(NAME)["p_set"]
         axes.add_constraints(f"{NAME}-p_set", exchange, "=", p_set, ~np.isnan(p_set) & fleet.active)
 
 
@@ -166,11 +253,8 @@ def cap_rows(response: Response, labels: Array) -> tuple[Array, Array, Array, Ar
     entries = lp.cost[priced] / level.cost_scale[lp.problem[priced]], (lp.problem[priced], priced)
     costs = sparse.csr_array(entries, shape=(level.count, len(lp.cost)))
     capped = capped[np.diff(costs.indptr)[capped] > 0]
-    count = np.diff(costs.indptr)[capped, None]
-    term = np.arange(count.max(initial=0))
-    at = np.where(term < count, costs.indptr[capped, None] + term, -1)
     limits = (objective_cap(level, response.optimum) / level.cost_scale)[capped]
-    return capped, pick(costs.data, at), pick(labels, pick(costs.indices, at, -1), -1), limits
+    return capped, *padded_terms(costs, capped, labels), limits
 
 
 def define_objective_cap(axes: Axes, response: Response, labels: Array) -> None:
@@ -199,7 +283,7 @@ def define_objective_cap(axes: Axes, response: Response, labels: Array) -> None:
 
 def keep(m: linopy.Model, tables: Arrays) -> None:
     """Keep tables by aggregator in the model until there is a solution to go with them."""
-    rows = {"optimum": (f"{NAME}-period",)} | dict.fromkeys(SIZES, ())
+    rows = {"optimum": (f"{NAME}-period",)} | dict.fromkeys((*SIZES, "bill_gap"), ())
     m.parameters = m.parameters.assign(
         {f"{NAME}-{k}": ((*rows.get(k, ("snapshot",)), NAME), v) for k, v in tables.items()}
     )

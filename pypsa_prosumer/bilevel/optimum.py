@@ -54,16 +54,16 @@ def scaled(level: LowerLevel, columns: Array, rows: Array) -> Linear:
         cost=lp.cost / level.cost_scale[lp.problem],
         lower=lp.lower / power,
         upper=lp.upper / power,
-        rhs=lp.rhs / level.power_scale[lp.row_problem],
+        row_lower=lp.row_lower / level.power_scale[lp.row_problem],
+        row_upper=lp.row_upper / level.power_scale[lp.row_problem],
     )
 
 
 def load(lp: Linear, **options: Any) -> highspy.Highs:
     """Return HiGHS with a scaled programme."""
     tolerances = {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
-    row_lower = np.where(lp.equal, lp.rhs, -np.inf)
     return load_highs(
-        lp.cost, lp.lower, lp.upper, lp.matrix, row_lower, lp.rhs, tolerances | options
+        lp.cost, lp.lower, lp.upper, lp.matrix, lp.row_lower, lp.row_upper, tolerances | options
     )
 
 
@@ -160,7 +160,7 @@ def optimal_face(lp: Linear, y: Array, zero: Array, row_zero: Array) -> Linear:
         lp,
         lower=np.where(at_upper, lp.upper, lp.lower),
         upper=np.where(at_lower, lp.lower, lp.upper),
-        equal=lp.equal | (y > row_zero),
+        row_lower=np.where(y > row_zero, lp.row_upper, lp.row_lower),
     )
 
 

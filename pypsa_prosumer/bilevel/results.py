@@ -1,4 +1,4 @@
-"""Settle and audit the aggregators' schedules, and write them into the network."""
+"""Write the aggregators' schedules, sizes and multipliers into the network."""
 
 import warnings
 from collections.abc import Callable
@@ -10,103 +10,114 @@ import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.balance import injection_by_bus, shift_angles
-from pypsa_prosumer.bilevel.audit import audit
-from pypsa_prosumer.bilevel.backstop import BACKSTOP_ROWS, after_backstop
+from pypsa_prosumer._pypsa.rows import solution_by_label
 from pypsa_prosumer.bilevel.big_m import highest_tariff, optimising
-from pypsa_prosumer.bilevel.lower_level import (
-    MULTIPLIERS,
-    OF_PEAK,
-    SCHEDULE,
-    LowerLevel,
-    state_lower_level,
-)
-from pypsa_prosumer.bilevel.model import BY_WINDOW, Embedded, embedded, recall
-from pypsa_prosumer.bilevel.rules import break_ties
-from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE, aggregators, stores
+from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS
+from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, Embedded, embedded, recall
+from pypsa_prosumer.bilevel.placement import OWN_VARIABLES
+from pypsa_prosumer.bilevel.solution import settle_solution
+from pypsa_prosumer.bilevel.spot import remove_steering
+from pypsa_prosumer.component.aggregators import NAME, STORE, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
-
-_BEHIND_THE_METER = ("pv_curtailment", *OF_STORES)
-_OWN_ROWS = (
-    *("power_balance", "energy_balance", "mu_", "state_of_charge_floor", *BACKSTOP_ROWS),
-    *(f"{v}_limit" for v in _BEHIND_THE_METER),
-)
-_OWN_VARIABLES = (*SCHEDULE, *OF_PEAK, "pv_backstop", "backstop_import", *MULTIPLIERS)
-
-
-def free_to_settle(held: Embedded) -> Array:
-    """Tell which aggregators have no row or cost of the user's behind their meter."""
-    m, fleet = held.place.axes.model, held.fleet
-    ours = tuple(f"{c}-{row}" for c in (NAME, STORE) for row in _OWN_ROWS)
-    foreign = [c.vars for name, c in m.constraints.items() if not name.startswith(ours)]
-    first = m.variables[f"{NAME}-pv_curtailment"].range[0]
-    used = np.concatenate([a.values[a.values >= first] for a in (*foreign, m.objective.vars)])
-    curtailment, *of_stores = (np.isin(held.labels[v], used) for v in _BEHIND_THE_METER)
-    return (curtailment + fleet.total(np.any(of_stores, axis=0))).sum(axis=0) == 0
-
-
-def settled(level: LowerLevel, x: Arrays, free: Array, optimum: Array) -> Arrays:
-    """Return a solution after `break_ties` in each investment period, if it passes the audit."""
-    fleet = level.fleet.with_sizes(level.fleet.sizes() | x)
-    cut = x.get("pv_backstop", np.zeros(fleet.hours.shape))
-    parts = [
-        break_ties(fleet.take(rows), {v: x[v][rows] for v in SCHEDULE}, free, cut[rows])
-        for rows in fleet.periods()
-    ]
-    x = x | {v: np.concatenate([part[v] for part in parts]) for v in SCHEDULE}
-    if "peak" in x:
-        x |= peaks(fleet, x["p_import"], x["p_import"])
-    audit(level, x, optimum)
-    return x
-
-
-def peaks(fleet: Fleet, metered: Array, planned: Array) -> Arrays:
-    """Return the variables of the demand charge, with no peak higher than it has to be."""
-    peak = fleet.running_peak(metered)
-    before = pd.DataFrame(peak).groupby(fleet.month).shift().to_numpy()
-    rise = peak - np.where(np.isnan(before), fleet.peak_before, before)
-    return dict(zip(OF_PEAK, (peak, rise, peak - planned), strict=True))
+from pypsa_prosumer.households.parts import results_of
 
 
 def assign_with_aggregators(n: pypsa.Network, assign: Callable[[], None]) -> None:
     """Write schedules and multipliers, and let PyPSA's `assign` write everything else."""
-    m, held = n.model, embedded(n)
-    x = held.place.solution(held.labels)
-    if BY_WINDOW not in m.parameters:  # else each window has been through this
-        level = state_lower_level(held.fleet)
-        x = settled(level, x, free_to_settle(held), recall(m, "optimum").ravel())
-        for v in x.keys() - SIZES:
-            for name, axes, k in held.place.parts(v, x[v]):
-                m.variables[name].solution = axes.array(x[v][:, k])
+    m = n.model
+    if AS_TOTALS in m.parameters:  # the rolling horizon writes each aggregator's own schedule
+        _assign_all_but_ours(n, assign)
+        return
+    held = embedded(n)
+    if BY_WINDOW in m.parameters:  # each window has been settled already
+        values = solution_by_label(m)
+        x = {v: values[labels] for v, labels in held.labels.items()}
+    else:
+        x = settle_solution(n, held)
+        remove_steering(m)
     _assign_all_but_ours(n, assign)
+    write_results(
+        n,
+        internals.model_positions(n),
+        held.fleet,
+        x,
+        _multipliers(held),
+        gap=recall(m, "bill_gap"),
+    )
 
-    fleet, c = held.fleet.with_sizes(held.fleet.sizes() | x), aggregators(n)
-    powers = {v: x[v][:, fleet.batteries] for v in SCHEDULE} | after_backstop(fleet, x)
-    _write(n, c, fleet.names, powers | {"q": fleet.reactive_demand}, 0.0)
-    _write(n, c, fleet.names, _multipliers(held), np.nan)
+
+def write_results(
+    n: pypsa.Network,
+    positions: Array,
+    fleet: Fleet,
+    x: Arrays,
+    multipliers: Arrays | None = None,
+    *,
+    gap: Array | float = 0.0,
+    prices: Array | None = None,
+) -> None:
+    """Write a schedule `x` at some positions of `n.snapshots`, and leave the others as they are.
+
+    Sizes that are still open in `fleet` are taken from `x`. `prices` are spot prices that are not
+    the market's. What an earlier solve has left of those, or of the multipliers, is cleared.
+    """
+    fleet, c = fleet.with_sizes(fleet.sizes() | x), aggregators(n)
+    results = results_of(fleet, x)
+    _write(
+        n, positions, c, fleet.names, {k: v[:, fleet.batteries] for k, v in results.items()}, 0.0
+    )
     if not stores(n).static.empty:
-        _write(n, stores(n), fleet.store_names, {v: x[v][:, fleet.others] for v in OF_STORES}, 0.0)
+        others = {v: results[v][:, fleet.others] for v in OF_STORES}
+        _write(n, positions, stores(n), fleet.store_names, others, 0.0)
+
+    given = (multipliers or {}) | ({} if prices is None else {"spot_price": prices})
+    outdated = [
+        k for k in (*MULTIPLIERS, "spot_price") if k not in given and not c.dynamic[k].empty
+    ]
+    _write(
+        n,
+        positions,
+        c,
+        fleet.names,
+        given | dict.fromkeys(outdated, np.full((1, 1), np.nan)),
+        np.nan,
+    )
     _write_sizes(c, fleet)
-    _warn_of_burning(fleet, x)
+    gaps = np.zeros(len(c.static))
+    gaps[c.static.index.get_indexer(fleet.names)] = gap
+    c.static["bill_gap"] = gaps
+    _warn_of_unproved(fleet, np.broadcast_to(gap, len(fleet.names)))
+    _warn_of_waste(fleet, x)
 
 
 def _assign_all_but_ours(n: pypsa.Network, assign: Callable[[], None]) -> None:
-    """PyPSA cannot merge tables that have periods, and puts zeros at unsolved snapshots."""
+    """Run `assign`, but undo what it writes for the package's own variables.
+
+    PyPSA cannot merge tables that have periods, and it puts zeros at unsolved snapshots.
+    """
+    own = {c.name: _own_variables(n, c.name) for c in (aggregators(n), stores(n))}
     earlier = [(c, dict(c.dynamic)) for c in (aggregators(n), stores(n))]
     for c, tables in earlier:
-        for attr in tables.keys() & _OWN_VARIABLES:
-            if f"{c.name}-{attr}" in n.model.variables and not tables[attr].empty:
+        for attr in tables.keys() & own[c.name]:
+            if not tables[attr].empty:
                 c.dynamic[attr] = tables[attr].iloc[:, :0]
     try:
         assign()
     finally:
         for c, tables in earlier:
-            for attr in [a for a in c.dynamic if a.removesuffix("_binds") in _OWN_VARIABLES]:
+            for attr in c.dynamic.keys() & own[c.name]:
                 if attr in tables:
                     c.dynamic[attr] = tables[attr]
                 else:
                     del c.dynamic[attr]
+
+
+def _own_variables(n: pypsa.Network, component: str) -> set[str]:
+    """Return the component's variables that the hook has added, and not the user."""
+    names = n.model.parameters[OWN_VARIABLES].values
+    return {name.partition("-")[2] for name in names if name.startswith(f"{component}-")}
 
 
 def _multipliers(held: Embedded) -> Arrays:
@@ -121,17 +132,23 @@ def _multipliers(held: Embedded) -> Arrays:
     return found
 
 
-def _write(n: pypsa.Network, c: Any, names: pd.Index, results: Arrays, inactive: float) -> None:
-    """Write results at the model's snapshots, and leave the other snapshots as they are."""
-    rows, columns = internals.model_positions(n), c.static.index
+def _write(
+    n: pypsa.Network, rows: Array, c: Any, names: pd.Index, results: Arrays, inactive: float
+) -> None:
+    """Write tables at some rows. Assets that are not among `names` get the value `inactive`."""
+    columns, shape = c.static.index, (len(n.snapshots), len(c.static))
     at = columns.get_indexer(names)
+    whole = np.array_equal(rows, np.arange(shape[0])) and np.array_equal(at, np.arange(shape[1]))
     for attr, values in results.items():
-        old, table = c.dynamic[attr], np.full((len(n.snapshots), len(columns)), np.nan)
-        if not old.empty and len(rows) < len(table):
-            table[:] = old.reindex(columns=columns)
-        table[rows] = inactive
-        table[rows[:, None], at] = values + 0.0
-        c.dynamic[attr] = pd.DataFrame(table, n.snapshots, columns)
+        if whole:
+            table = np.broadcast_to(values, shape) + 0.0  # which also turns -0.0 into 0.0
+        else:
+            old, table = c.dynamic[attr], np.full(shape, np.nan)
+            if not old.empty and len(rows) < len(table):
+                table[:] = old.reindex(columns=columns)
+            table[rows] = inactive
+            table[rows[:, None], at] = values + 0.0
+        c.dynamic[attr] = pd.DataFrame(table, n.snapshots, columns, copy=False)
 
 
 def _write_sizes(c: Any, fleet: Fleet) -> None:
@@ -145,18 +162,29 @@ def _write_sizes(c: Any, fleet: Fleet) -> None:
         c.static[f"{size}_opt"] = column + 0.0
 
 
-def _warn_of_burning(fleet: Fleet, x: Arrays) -> None:
+def _warn_of_unproved(fleet: Fleet, gap: Array) -> None:
+    if (gap > 0).any():
+        k, others = int(gap.argmax()), int((gap > 0).sum()) - 1
+        more = f" So it is for {others} more, with smaller gaps." if others else ""
+        warnings.warn(
+            f"{NAME} {fleet.names[k]!r}: export pays more than import, and the best schedule was "
+            f"not proved. Its cost is at most {gap[k]:.6g} above the least possible.{more} The "
+            "attribute bill_gap has each figure.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_waste(fleet: Fleet, x: Arrays) -> None:
     s = fleet.storage
-    lossy = s.efficiency_store * s.efficiency_dispatch < 1
-    both = np.minimum(x["p_store"], x["p_dispatch"]) > 1e-6 * s.store_max + 1e-9
-    if (lossy & both).any():
-        t, k = np.argwhere(lossy & both)[0]
+    both = np.minimum(x["p_store"], x["p_dispatch"]) > 1e-6 * s.p_nom.max(axis=0) + 1e-9
+    if both.any() and (both := both & (s.efficiency_store * s.efficiency_dispatch < 1)).any():
+        t, k = np.argwhere(both)[0]
         other = k - len(fleet.names)
         asset = (
             f"{NAME} {fleet.names[k]!r}" if other < 0 else f"{STORE} {fleet.store_names[other]!r}"
         )
         warnings.warn(
-            f"{asset} charges and discharges at once, first at snapshot "
+            f"{asset} charges and discharges at once, sharing its time, first at snapshot "
             f"{fleet.snapshots[t]}: a negative price, a negative tariff or a constraint makes "
             "it pay to lose energy in the batteries.",
             stacklevel=2,

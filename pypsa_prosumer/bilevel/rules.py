@@ -4,33 +4,44 @@ Each function takes one investment period, and steps through time for all aggreg
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from pypsa_prosumer.bilevel.lower_level import least_charge
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.storage import Storage
+from pypsa_prosumer.households.devices.storage import state_limits
+
+Limits = tuple[Array, Array]  # the lowest and the highest net charging power
 
 
-def follow(s: Storage, wanted: Array, e: Array, ceiling: Array) -> tuple[Array, Array]:
+def follow(
+    s: Storage, wanted: Array, e: Array, ceiling: Array, limits: Limits
+) -> tuple[Array, Array]:
     """Charge from `e` as near to `wanted` as each store allows. Return net charging and state."""
-    aim, least, most = (s.energy_gain(p) for p in (wanted, -s.dispatch_max, s.store_max))
-    kept, used, floor = s.kept, s.hours * s.outflow, s.e_min
+    r, floor = s.recursion, s.e_min
+    aim, least, most = (r.gain(p) for p in (wanted, *limits))
     gain, state = np.empty(wanted.shape), np.empty(wanted.shape)
     for t in range(len(wanted)):
-        e = kept[t] * e - used[t]
+        e = r.after(t, e)
         fitting = np.maximum(np.minimum(aim[t], ceiling[t] - e), floor[t] - e)
         gain[t] = np.minimum(np.maximum(fitting, least[t]), most[t])
         state[t] = e = e + gain[t]
-    charge = np.where(gain == aim, wanted, s.charge_for(gain))
-    return np.clip(charge, -s.dispatch_max, s.store_max), state
+    return np.clip(np.where(gain == aim, wanted, r.charging_for(gain)), *limits), state
+
+
+def backwards(s: Storage, bound: Array, charging: Array, tighter: Callable[..., Array]) -> Array:
+    """Return a bound on the state of charge, tightened so that `charging` keeps all later ones."""
+    r, bound = s.recursion, np.array(bound)
+    gain = r.gain(charging)
+    for t in range(len(bound) - 1, 0, -1):
+        bound[t - 1] = tighter(r.before(t, bound[t], gain[t]), bound[t - 1])
+    return bound
 
 
 def _start(s: Storage, final: Callable[[Array], Array], highest: bool) -> Array:
     """Return the initial state; if cyclic, the lowest or highest one that the rule returns to."""
-    cyclic, low, high = s.cyclic[0], s.e_min[-1], s.e_nom[0]
+    cyclic, low, high = s.cyclic[0], s.e_min[-1], s.e_max[-1]
     if not cyclic.any():
         return s.e_before[0]
     e, tolerance = high if highest else low, 1e-14 * high
@@ -46,10 +57,13 @@ def _start(s: Storage, final: Callable[[Array], Array], highest: bool) -> Array:
     return np.where(cyclic, low, s.e_before[0])
 
 
-def run_rule(s: Storage, wanted: Array, highest: bool = False) -> tuple[Array, Array]:
+def run_rule(
+    s: Storage, wanted: Array, highest: bool = False, limits: Limits | None = None
+) -> tuple[Array, Array]:
     """Like `follow`, from the initial state or round the cycle."""
-    e = _start(s, lambda e: follow(s, wanted, e, s.e_nom)[1][-1], highest)
-    return follow(s, wanted, e, s.e_nom)
+    within = limits or (s.least_charging, s.most_charging)
+    e = _start(s, lambda e: follow(s, wanted, e, s.e_max, within)[1][-1], highest)
+    return follow(s, wanted, e, s.e_max, within)
 
 
 def greedy_schedule(f: Fleet) -> Arrays:
@@ -60,14 +74,17 @@ def greedy_schedule(f: Fleet) -> Arrays:
     charge, state = np.zeros(f.storage.hours.shape), np.zeros(f.storage.hours.shape)
     drawn = f.demand - f.pv
     batteries, *others = f.storage.ranks()
+    least, most = f.charging_range()
+    least[:, f.others] = 0.0
     for columns in (*others, batteries):
         s = f.storage.take(columns=columns)
         if columns is batteries:
             wanted = -drawn
         else:
-            s = replace(s, dispatch_pu=0 * s.dispatch_pu)
             wanted = np.clip((f.import_max - drawn)[:, s.owner], 0, s.store_max)
-        charge[:, columns], state[:, columns] = run_rule(s, wanted)
+        charge[:, columns], state[:, columns] = run_rule(
+            s, wanted, limits=(least[:, columns], most[:, columns])
+        )
         drawn[:, s.owner] += charge[:, columns]
     export = np.clip(-drawn, 0, f.export_max)
     return {
@@ -92,7 +109,7 @@ def break_ties(f: Fleet, x: Arrays, free: Array, backstop: Array) -> Arrays:
     drawn = x["p_import"] - x["p_export"]
     x["p_import"], x["p_export"] = np.maximum(drawn, 0), np.maximum(-drawn, 0)
     spare = drawn - f.demand + f.pv  # for the stores, and to curtail
-    curtailable, least = np.maximum(f.pv - backstop, 0) * f.curtailable, least_charge(f)
+    curtailable, (lowest, highest) = np.maximum(f.pv - backstop, 0) * f.curtailable, state_limits(f)
     batteries, *others = f.storage.ranks()
     # Batteries have the first claim on surplus, and the last on what the others stop burning.
     for columns in (batteries, *others, batteries) if others else (batteries,):
@@ -104,34 +121,47 @@ def break_ties(f: Fleet, x: Arrays, free: Array, backstop: Array) -> Arrays:
             most,
             curtailable[:, s.owner],
             x["state_of_charge"][-1, columns],
-            least[:, columns],
+            (lowest[:, columns], highest[:, columns]),
             1e-7 * f.power_scale[s.owner],
         )
-        fits &= free[s.owner]
+        fits &= free[s.owner] & _keeps_rules(f, x, columns, found)
         for v, values in found.items():
             x[v][:, (s.owner if v == "pv_curtailment" else columns)[fits]] = values[:, fits]
     return x
 
 
-def _fill(
-    s: Storage, most: Array, curtailable: Array, final: Array, floor: Array, tolerance: Array
-) -> tuple[Arrays, Array]:
-    """Take as much of the power `most` as fits, and curtail the rest. Tell where that works."""
-    least = np.maximum(most - curtailable, -s.dispatch_max)
-    # Leave room for what the store will be made to take later.
-    forced, kept = s.energy_gain(least) - s.hours * s.outflow, s.kept
-    ceiling = np.array(s.e_nom)
-    ceiling[-1] = np.where(s.cyclic[0], final, s.e_nom[-1])
-    for t in range(len(most) - 1, 0, -1):
-        ceiling[t - 1] = np.minimum((ceiling[t] - forced[t]) / kept[t], ceiling[t - 1])
+def _keeps_rules(f: Fleet, x: Arrays, columns: Array, found: Arrays) -> Array:
+    """Return which stores' new schedules add no wear, and leave a battery the PV that it needs."""
+    s, owner = f.storage, f.storage.owner[columns]
+    keeps = np.ones(len(columns), bool)
+    tolerance = 1e-7 * f.power_scale[owner]
+    if (worn := s.marginal_cost[0, columns] > 0).any():
+        more = f.billed_hours[:, owner] * (found["p_dispatch"] - x["p_dispatch"][:, columns])
+        keeps &= ~worn | (more.sum(axis=0) <= tolerance)
+    if (barred := ~f.grid_charging[0, owner]).any():
+        charge = np.where(columns == owner, found["p_store"], x["p_store"][:, owner])
+        keeps &= ~barred | (charge + found["pv_curtailment"] <= f.pv[:, owner] + tolerance).all(
+            axis=0
+        )
+    return keeps
 
-    charge, state = follow(s, most, np.where(s.cyclic[0], final, s.e_before[0]), ceiling)
+
+def _fill(
+    s: Storage, most: Array, curtailable: Array, final: Array, bounds: Limits, tolerance: Array
+) -> tuple[Arrays, Array]:
+    """Take as much of the power `most` as fits, and curtail the rest. Return where that works."""
+    least, (floor, ceiling) = np.maximum(most - curtailable, s.least_charging), bounds
+    ceiling[-1] = np.where(s.cyclic[0], final, ceiling[-1])
+    # Leave room for what the store will be made to take later.
+    ceiling = backwards(s, ceiling, least, np.minimum)
+    start = np.where(s.cyclic[0], final, s.e_before[0])
+    charge, state = follow(s, most, start, ceiling, (s.least_charging, s.most_charging))
     fits = (charge >= least - tolerance) & (charge <= most + tolerance)
     fits &= (state <= ceiling + tolerance) & (state >= floor - tolerance)
     found = {
         "pv_curtailment": np.clip(most - charge, 0, curtailable),
         "p_store": np.maximum(charge, 0),
         "p_dispatch": np.maximum(-charge, 0),
-        "state_of_charge": np.clip(state, s.e_min, s.e_nom),
+        "state_of_charge": np.clip(state, s.e_min, s.e_max),
     }
     return found, fits.all(axis=0) & (~s.cyclic[0] | (state[-1] >= final - tolerance))

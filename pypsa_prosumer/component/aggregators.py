@@ -19,6 +19,13 @@ CHARGE_LIST_NAME = "prosumer_charges"
 BEHAVIOURS = ("self_consumption", "central", "greedy")
 # The sizes that households can choose, and the attribute that prices each.
 SIZES = {"pv_p_nom": "pv_capital_cost", "battery_e_nom": "battery_capital_cost"}
+# With any of these, households weigh snapshots against a capital cost or a price as the market
+# does, by the `objective` weighting. All others weigh them by their length.
+WEIGH_AS_MARKET = (
+    *(f"{size}_extendable" for size in SIZES),
+    "import_spot_factor",
+    "export_spot_factor",
+)
 
 
 class ProsumerAggregators(Components):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pypsa_prosumer.errors import Problem
 
@@ -42,6 +43,16 @@ def join_tables(left: Array, right: Array) -> Array:
         return np.hstack([left, right])
     first = np.hstack([left[:1], right[:1]])
     return np.broadcast_to(first, (len(left), first.shape[1]))
+
+
+def sum_by(table: Array, group: Array, count: int) -> Array:
+    """Return the sum of a table's columns for each of `count` groups."""
+    if len(group) == count and (group == np.arange(count)).all():
+        return np.array(table, float)
+    members = sparse.csr_array(
+        (np.ones(len(group)), (group, np.arange(len(group)))), (count, len(group))
+    )
+    return (members @ np.asarray(table, float).T).T
 
 
 class Labels(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators, allowed_values
-from pypsa_prosumer.component.arrays import Array, Arrays, Labels
+from pypsa_prosumer.component.arrays import Array, Arrays, Labels, by_cell
 from pypsa_prosumer.component.ignored import ignored_inputs
 from pypsa_prosumer.dates import local_starts
 from pypsa_prosumer.errors import InputError, Problem, refuse
@@ -44,13 +45,14 @@ class CheckedInputs:
     """The inputs of some assets of a component, each as an array of snapshots by assets.
 
     `problems` lists what is wrong with them, and `faulty` tells which assets that concerns.
-    Series are checked only where `active`.
+    Series are checked only where the asset is active, and `within` its aggregator's lifetime.
     """
 
-    def __init__(self, c: Any, snapshots: pd.Index, names: pd.Index, active: Array) -> None:
-        self.c, self.active = c, active
-        self.static = c.static.loc[names]
-        self.labels = Labels(c.name, snapshots, names)
+    def __init__(self, assets: Assets, within: Array | None = None) -> None:
+        c, names, active = assets.c, assets.columns, assets.active()
+        self.c, self.static, self._assets = c, assets.static, assets
+        self.active = active if within is None else by_cell(np.logical_and, active, within)
+        self.labels = Labels(c.name, assets.snapshots, names)
         self.problems: list[Problem] = list(ignored_inputs(c))
         self.faulty = np.zeros(len(names), bool)
         self._values: Arrays = {}
@@ -68,7 +70,7 @@ class CheckedInputs:
                 self.flag(~given.isin(allowed), attr, f"but must be one of {words}.", given=given)
 
     def _read_numbers(self, attr: str, allowed: Range) -> None:
-        given, row = self._given(attr), self.c.defaults.loc[attr]
+        given, row = self._assets.given(attr), self.c.defaults.loc[attr]
         self._values[attr] = values = as_numbers(given)
         bad = ~allowed.holds(values)
         if not bad.any():
@@ -115,16 +117,6 @@ class CheckedInputs:
             differs = by_name.transform("nunique", dropna=False).to_numpy() > 1
             remedy = "Give it the same value in all of them."
             self.flag(differs & where, attr, "but differs between scenarios.", remedy)
-
-    def _given(self, attr: str) -> Array:
-        static = self.static[attr].to_numpy()
-        series = self.c.dynamic[attr] if self.c.defaults.at[attr, "varying"] else None
-        if series is None or series.empty:
-            return static
-        found = series.columns.get_indexer(self.labels.names)
-        return np.where(
-            found >= 0, series.reindex(self.labels.snapshots).to_numpy()[:, found], static
-        )
 
 
 def weighting_problems(weights: pd.Series, use: str) -> Iterator[Problem]:

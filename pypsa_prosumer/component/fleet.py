@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE
-from pypsa_prosumer.component.arrays import Array, Arrays, Labels, cut_table, cut_tables
+from pypsa_prosumer.component.arrays import Array, Arrays, Labels, cut_table, cut_tables, sum_by
 from pypsa_prosumer.component.period_charges import PeriodCharges
 from pypsa_prosumer.component.storage import Storage
 from pypsa_prosumer.errors import Problem
@@ -43,7 +43,6 @@ class Fleet:
     storage: Storage
     charges: PeriodCharges
     choices: dict[str, Choice]
-    month: Array  # for each snapshot, a number for its calendar month and investment period
     # The attributes that have no field here, by name. A new part finds its inputs in it.
     inputs: Arrays
     active: Array
@@ -66,8 +65,6 @@ class Fleet:
     import_spot_factor: Array
     export_spot_factor: Array
     fixed_charge: Array
-    demand_charge: Array
-    peak_before: Array  # the highest import of the snapshot's month before the first snapshot
     behaviour: Array
     slack: Array
 
@@ -85,6 +82,11 @@ class Fleet:
     def pays_spot(self) -> Array:
         """For each aggregator, whether its tariffs follow the spot price."""
         return (self.import_spot_factor[0] != 0) | (self.export_spot_factor[0] != 0)
+
+    @cached_property
+    def follows_market(self) -> Array:
+        """For each aggregator, whether it minimises a bill that depends on the market's prices."""
+        return self.pays_spot & (self.behaviour[0] == "self_consumption")
 
     @cached_property
     def has_charges(self) -> Array:
@@ -134,9 +136,23 @@ class Fleet:
 
     def total(self, values: Array, columns: Any = slice(None)) -> Array:
         """Sum a table of stores by aggregator, over all stores or those in `columns`."""
-        total = np.zeros((len(values), len(self.names)))
-        np.add.at(total.T, self.storage.owner[columns], values[:, columns].T)
-        return total
+        return sum_by(values[:, columns], self.storage.owner[columns], len(self.names))
+
+    def charging_range(self) -> tuple[Array, Array]:
+        """Return each store's lowest and highest net charging power.
+
+        Besides the store's own limits, this counts that a discharge needs somewhere to go, and
+        that a battery may be barred from charging from the grid.
+        """
+        s = self.storage
+        least, most = np.array(s.least_charging), np.array(s.most_charging)
+        taken = self.demand + self.export_max + self.total(s.store_max)
+        outlet = np.maximum(taken[:, s.owner] - s.store_max, 0)
+        np.copyto(least, np.maximum(least, -outlet), where=np.isnan(s.p_set))
+        if (barred := ~self.grid_charging[0] & ~self.choices["pv_p_nom"].open).any():
+            own = most[:, self.batteries]
+            np.copyto(own, np.minimum(own, self.pv), where=barred)
+        return least, most
 
     def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> Self:
         """Return some snapshots of some aggregators, with their stores. The order stays."""
@@ -155,7 +171,6 @@ class Fleet:
             storage=replace(storage, owner=column[storage.owner]),
             charges=replace(charges, owner=column[charges.owner]),
             choices={k: Choice(*(a[chosen] for a in c)) for k, c in self.choices.items()},
-            month=self.month[rows],
             inputs={k: cut_table(table, rows, columns) for k, table in self.inputs.items()},
             **cut_tables(self, rows, columns),
         )
@@ -209,23 +224,18 @@ class Fleet:
         e_before[0] = np.clip(state_of_charge, 0, self.storage.e_nom[0])
         return self.with_storage(e_before=e_before, initial_pu=np.broadcast_to(0.0, e_before.shape))
 
-    def after_imports(self, month: Array, imports: Array) -> Self:
-        """Return the fleet with the peaks that earlier snapshots, in these months, have set."""
-        peak = self.peak_before.copy()
-        for m in np.intersect1d(self.month, month):
-            rows = self.month == m
-            peak[rows] = np.fmax(peak[rows], np.fmax.reduce(imports[month == m]))
-        return replace(self, peak_before=peak)
+    def with_charges(self, **tables: Array) -> Self:
+        """Return the fleet with other values for some inputs of its charges."""
+        return replace(self, charges=replace(self.charges, **tables))
 
-    def running_peak(self, imports: Array) -> Array:
-        """Return the month's highest import up to and including each snapshot."""
-        peak = np.maximum(imports, self.peak_before)
-        for m in np.unique(self.month):
-            peak[self.month == m] = np.maximum.accumulate(peak[self.month == m])
-        return peak
+    def billed_by(self, hours: Array) -> Self:
+        """Return the fleet with each snapshot billed as so many hours, for all aggregators."""
+        billed = np.broadcast_to(hours[:, None], self.hours.shape)
+        ratio = billed[:, :1] / self.billed_hours[:, self.charges.owner]
+        return replace(self.with_charges(share=self.charges.share * ratio), billed_hours=billed)
 
     def periods(self) -> list[slice]:
-        """Return the rows of each investment period. No store or peak reaches beyond one."""
+        """Return the rows of each investment period. No store or charge reaches beyond one."""
         edges = [0, *np.flatnonzero(starts_period(self.snapshots))[1:], len(self.snapshots)]
         return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
 

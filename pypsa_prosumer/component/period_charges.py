@@ -1,6 +1,6 @@
 """The inputs of demand charges and blocks as arrays, with the billing periods that they cover."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -36,6 +36,7 @@ class PeriodCharges:
     of_import: Array  # 1 or 0
     of_export: Array  # 1, 0, or -1 for the net flow
     is_peak: Array
+    period_names: Array  # "day", "month", "quarter" or "year"
     threshold: Array
     price: Array
     # By snapshot and charge.
@@ -52,8 +53,8 @@ class PeriodCharges:
 
     def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> Self:
         """Return some snapshots of some charges."""
-        by_charge = "names", "owner", "of_import", "of_export", "is_peak", "threshold", "price"
-        vectors = {name: getattr(self, name)[columns] for name in by_charge}
+        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
+        vectors = {name: values[columns] for name, values in arrays.items() if values.ndim == 1}
         return replace(self, **vectors, **cut_tables(self, rows, columns))
 
     @cached_property
@@ -128,17 +129,17 @@ def billing_periods(n: pypsa.Network, period: str, timezone: Any) -> tuple[Array
     """Return a number for each snapshot's billing period, and that period's length in hours.
 
     A snapshot belongs to the period in which it starts on the households' clock. Undated
-    snapshots start at midnight, and make up one whole month, quarter or year, whose length is NaN.
+    snapshots start at midnight, and make up one whole month, quarter or year.
     """
     snapshots, starts = n.snapshots, local_starts(n, timezone)
     investment = np.zeros(len(snapshots), np.int64)
     if snapshots.nlevels > 1:
         investment = pd.factorize(snapshots.get_level_values(0))[0] * _PER_INVESTMENT_PERIOD
     if starts is None:
+        hours = pd.Series(n.snapshot_weightings["stores"].to_numpy(float))
         if period != "day":
-            return investment, np.full(len(snapshots), np.nan)
-        hours = n.snapshot_weightings["stores"].to_numpy(float)
-        since = pd.Series(hours).groupby(investment).cumsum().to_numpy() - hours
+            return investment, hours.groupby(investment).transform("sum").to_numpy()
+        since = (hours.groupby(investment).cumsum() - hours).to_numpy()
         return investment + ((since + 1e-9) // 24).astype(np.int64), np.full(len(hours), 24.0)
 
     of, periods = pd.factorize(starts.to_period(_FREQUENCIES[period]))
@@ -148,3 +149,12 @@ def billing_periods(n: pypsa.Network, period: str, timezone: Any) -> tuple[Array
         standard = np.zeros(len(periods), bool)  # a day on which the clocks change is not 24 hours
         ends = [e.tz_localize(zone, ambiguous=standard, nonexistent="shift_forward") for e in ends]
     return investment + periods.asi8[of], np.asarray((ends[1] - ends[0]) / HOUR, float)[of]
+
+
+def period_labels(n: pypsa.Network, period: str, timezone: Any) -> Array:
+    """Return the name of each snapshot's billing period, such as "2030-01" or "2030Q1"."""
+    if (starts := local_starts(n, timezone)) is not None:
+        of, periods = pd.factorize(starts.to_period(_FREQUENCIES[period]))
+        return periods.astype(str).to_numpy(object)[of]
+    number = billing_periods(n, period, timezone)[0] % _PER_INVESTMENT_PERIOD
+    return np.array([f"{period} {k + 1}" for k in number], object)

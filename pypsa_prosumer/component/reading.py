@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.component.aggregators import (
+    NAME,
     SIZES,
-    STORE,
+    WEIGH_AS_MARKET,
     aggregators,
     charges,
     stores,
 )
-from pypsa_prosumer.component.arrays import Array, Arrays, by_cell, join_tables
+from pypsa_prosumer.component.arrays import Array, Arrays, by_cell, cut_table, join_tables
 from pypsa_prosumer.component.checks import (
     CheckedInputs,
     check_aggregators,
@@ -22,7 +24,7 @@ from pypsa_prosumer.component.checks import (
     orphan_problems,
     weighting_problems,
 )
-from pypsa_prosumer.component.fleet import Choice, Fleet, export_limit, starts_period
+from pypsa_prosumer.component.fleet import Choice, Fleet, export_limit
 from pypsa_prosumer.component.period_charges import PeriodCharges, billing_periods
 from pypsa_prosumer.component.storage import Storage
 from pypsa_prosumer.errors import Problem, refuse
@@ -37,8 +39,8 @@ def read_fleet(n: pypsa.Network, positions: Array) -> Fleet:
 
 def inspect_fleet(n: pypsa.Network, positions: Array) -> tuple[Fleet, list[Problem]]:
     """Return the active aggregators whose inputs are sound, and the problems of the others."""
-    c, snapshots, names = aggregators(n), n.snapshots[positions], active_columns(n)
-    given = CheckedInputs(c, snapshots, names, _activity(c, positions, names))
+    snapshots, names = n.snapshots[positions], active_columns(n)
+    given = CheckedInputs(Assets(n, NAME, positions, names))
     check_aggregators(n, given)
     hours, billed_hours, share, general = _read_weightings(n, positions, given)
     faulty = given.faulty | bool(general)
@@ -50,8 +52,8 @@ def inspect_fleet(n: pypsa.Network, positions: Array) -> tuple[Fleet, list[Probl
         owned, owner = _active_of(n, c, names)
         if not len(owner):
             return None, owner
-        active = _activity(c, positions, owned) & given.active[:, owner]
-        check(inputs := CheckedInputs(c, snapshots, owned, active))
+        within = cut_table(given.active, slice(None), owner)
+        check(inputs := CheckedInputs(Assets(n, c.name, positions, owned), within))
         problems.extend(inputs.problems)
         faulty[owner[inputs.faulty]] = True
         return inputs, owner
@@ -74,7 +76,6 @@ def inspect_fleet(n: pypsa.Network, positions: Array) -> tuple[Fleet, list[Probl
             storage=Storage(owner=np.r_[np.arange(len(names)), owner], **storage),
             charges=_read_charges(n, positions, given, listed, payer, billed_hours, ~faulty),
             choices={size: _read_choice(given, size) for size in SIZES},
-            month=months(snapshots),
             active=given.active,
             hours=hours,
             billed_hours=billed_hours,
@@ -95,8 +96,6 @@ def inspect_fleet(n: pypsa.Network, positions: Array) -> tuple[Fleet, list[Probl
             import_spot_factor=given["import_spot_factor"],
             export_spot_factor=given["export_spot_factor"],
             fixed_charge=given.where_active("fixed_charge"),
-            demand_charge=given.where_active("demand_charge"),
-            peak_before=np.broadcast_to(0.0, hours.shape),
             behaviour=given["behaviour"],
             slack=given["import_slack_pu"],
             inputs=given.unread(),
@@ -113,13 +112,7 @@ def _read_weightings(
         *weighting_problems(weights["stores"], "takes it as the snapshot's length in hours")
     ]
     hours = np.broadcast_to(weights["stores"].to_numpy(float)[:, None], given.active.shape)
-    # These households weigh a snapshot against a capital cost or a price, as the market does.
-    weighing = [
-        *(f"{size}_extendable" for size in SIZES),
-        "import_spot_factor",
-        "export_spot_factor",
-    ]
-    weighs = {attr: given[attr][0] != 0 for attr in weighing}
+    weighs = {attr: given[attr][0] != 0 for attr in WEIGH_AS_MARKET}
     as_market = np.any([*weighs.values()], axis=0)
     if not as_market.any():
         return hours, hours, np.broadcast_to(1.0, hours.shape), problems
@@ -167,12 +160,8 @@ def _read_charges(
             (zones == zone) | pd.isna(zones) & pd.isna(zone)
         )
         number, length = (a[positions, None] for a in billing_periods(n, kind, zone))
-        hours = billed_hours[:, owner[own_columns]]
-        if np.isnan(length).any():  # the undated snapshots are one whole period
-            weights = n.snapshot_weightings["stores"]
-            whole = weights.groupby(billing_periods(n, kind, zone)[0]).transform("sum")
-            hours, length = (a.to_numpy(float)[positions, None] for a in (weights, whole))
-        period[:, own_columns], share[:, own_columns] = number, hours / length
+        period[:, own_columns] = number
+        share[:, own_columns] = billed_hours[:, owner[own_columns]] / length
     flow = columns["flow"]
     return PeriodCharges(
         names=columns["name"],
@@ -180,6 +169,7 @@ def _read_charges(
         of_import=1.0 * (flow != "export"),
         of_export=1.0 * (flow == "export") - (flow == "net"),
         is_peak=columns["measure"] == "peak",
+        period_names=columns["period"],
         threshold=columns["threshold"],
         price=columns["price"],
         window=window,
@@ -199,26 +189,8 @@ def active_columns(n: pypsa.Network) -> pd.Index:
     return _in_each_scenario(n, aggregators(n).active_assets)
 
 
-def months(snapshots: pd.Index) -> Array:
-    """Number the calendar months of each investment period. Undated snapshots are one month."""
-    stamps = snapshots.get_level_values(-1)
-    month = np.zeros(len(stamps), np.int64)
-    if isinstance(stamps, pd.DatetimeIndex | pd.PeriodIndex):
-        month += stamps.year.to_numpy() * 12 + stamps.month.to_numpy()
-    if snapshots.nlevels > 1:
-        month += snapshots.get_level_values(0).to_numpy(np.int64) * 10**6
-    return month
-
-
 def _in_each_scenario(n: pypsa.Network, names: pd.Index) -> pd.Index:
     return pd.MultiIndex.from_product([n.scenarios, names]) if n.has_scenarios else names
-
-
-def _activity(c: pypsa.Components, positions: Array, names: pd.Index) -> Array:
-    if c.has_investment_periods:
-        return c.get_activity_mask().iloc[positions][names].to_numpy(bool)
-    active = c.static["active"].loc[names].to_numpy(bool)
-    return np.broadcast_to(active, (len(positions), len(names)))
 
 
 def _active_of(n: pypsa.Network, c: pypsa.Components, owners: pd.Index) -> tuple[pd.Index, Array]:
@@ -313,43 +285,3 @@ def _read_stores(given: CheckedInputs, hours: Array) -> Arrays:
         "marginal_cost": _zeros(hours),
         "p_set": np.broadcast_to(np.nan, hours.shape),
     }
-
-
-def continues(n: pypsa.Network, first: int) -> bool:
-    """Tell whether the aggregators have results just before position `first`, in its period."""
-    solved = aggregators(n).dynamic["state_of_charge"]
-    if first == 0 or solved.empty or starts_period(n.snapshots[first - 1 : first + 1])[1]:
-        return False
-    return bool(solved.iloc[first - 1].notna().any())
-
-
-def continue_from_results(
-    n: pypsa.Network, fleet: Fleet, first: int
-) -> tuple[Fleet, list[Problem]]:
-    """Start from the results before position `first`, if there are any, as a window must.
-
-    The problems are cycles, which cannot continue an earlier solve.
-    """
-    if not continues(n, first):
-        return fleet, []
-    solved = aggregators(n).dynamic["state_of_charge"]
-    before = solved.iloc[first - 1].reindex(fleet.names).to_numpy(float)
-    if len(fleet.store_names):
-        solved = stores(n).dynamic["state_of_charge"].reindex(n.snapshots[first - 1 : first])
-        before = np.r_[before, solved.reindex(columns=fleet.store_names).to_numpy(float)[0]]
-    known, s = ~np.isnan(before), fleet.storage
-    closes = (s.cyclic[0] & known & (s.e_nom[0] > 0))[None]
-    cycle = (
-        "but this solve continues an earlier one, so the cycle would close in each window.",
-        "Set it to False and give state_of_charge_initial, or solve all snapshots at once.",
-    )
-    own, others = closes[:, fleet.batteries], closes[:, fleet.others]
-    problems = [
-        *fleet.problems(own, "cyclic_state_of_charge", own, *cycle),
-        *fleet.problems(others, "cyclic_state_of_charge", others, *cycle, STORE),
-    ]
-    fleet = fleet.starting_from(np.where(known, before, s.e_before[0]))
-    if fleet.demand_charge.any():
-        imports = aggregators(n).dynamic["p_import"].iloc[:first].reindex(columns=fleet.names)
-        fleet = fleet.after_imports(months(n.snapshots[:first]), imports.to_numpy(float))
-    return fleet, problems

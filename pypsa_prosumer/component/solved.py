@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.component.aggregators import NAME, SIZES, STORE, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
-from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.reading import active_columns, read_fleet
-from pypsa_prosumer.errors import InputError, refuse
+from pypsa_prosumer.component.fleet import Fleet, starts_period
+from pypsa_prosumer.component.reading import active_columns, inspect_fleet, read_fleet
+from pypsa_prosumer.errors import InputError, Problem, refuse
+from pypsa_prosumer.households.parts import Past, all_parts, continue_after, needs_programme
 
-OF_METER = ("p_import", "p_export", "pv_p", "pv_curtailment", "pv_backstop")
 OF_STORES = ("p_store", "p_dispatch", "state_of_charge")
 SOLVE_FIRST = "n.optimize(extra_functionality=pypsa_prosumer.extra_functionality)"
 
@@ -21,20 +22,87 @@ def solved_sizes(n: pypsa.Network, fleet: Fleet) -> Arrays:
     return {size: static[f"{size}_opt"].to_numpy(float) for size in SIZES}
 
 
+def read_result(n: pypsa.Network, fleet: Fleet, attr: str, positions: Array) -> Array:
+    """Return a result of the aggregators, or of all their stores, with NaN where there is none."""
+    own = Assets(n, NAME, positions, fleet.names)[attr]
+    if attr in OF_STORES and len(fleet.store_names):
+        return np.hstack([own, Assets(n, STORE, positions, fleet.store_names)[attr]])
+    return own
+
+
+def _outputs() -> list[str]:
+    return [attr for part in all_parts() for attr in part.outputs]
+
+
 def read_schedule(n: pypsa.Network, fleet: Fleet) -> Arrays:
     """Return the solved schedule of a fleet and of its storage, with NaN where there is none."""
-
-    def read(c: pypsa.Components, attr: str, names: pd.Index) -> Array:
-        if names.empty or c.dynamic[attr].empty:
-            return np.full((len(fleet.snapshots), len(names)), np.nan)
-        return c.dynamic[attr].reindex(index=fleet.snapshots, columns=names).to_numpy(float)
-
-    x = {attr: read(aggregators(n), attr, fleet.names) for attr in (*OF_METER, *OF_STORES)}
-    for attr in OF_STORES:
-        x[attr] = np.hstack([x[attr], read(stores(n), attr, fleet.store_names)])
+    positions = n.snapshots.get_indexer(fleet.snapshots)
+    x = {attr: read_result(n, fleet, attr, positions) for attr in _outputs()}
+    for attr in OF_STORES if len(fleet.store_names) else ():
         x[attr][:, fleet.others][~fleet.storage.active[:, fleet.others]] = 0.0
-    x["pv_backstop"] = np.nan_to_num(x["pv_backstop"])  # networks of release 0.1 have none
+    x["pv_backstop"] = np.nan_to_num(x["pv_backstop"])  # networks of the first release have none
     return x
+
+
+def read_prices(n: pypsa.Network, fleet: Fleet) -> Array:
+    """Return the spot price that each aggregator has met, by snapshot."""
+    buses = pd.Index(aggregators(n).static["bus"].loc[fleet.names])
+    if n.has_scenarios:
+        buses = pd.MultiIndex.from_arrays([fleet.names.get_level_values(0), buses])
+    prices = read_result(n, fleet, "spot_price", n.snapshots.get_indexer(fleet.snapshots))
+    if not (market := n.c.buses.dynamic["marginal_price"]).empty:
+        market = market.reindex(index=fleet.snapshots, columns=buses).to_numpy(float)
+        prices = np.where(np.isnan(prices), market, prices)
+    refuse(
+        fleet.problems(
+            ~np.isfinite(prices) & fleet.pays_spot & fleet.active,
+            "import_spot_factor",
+            fleet.import_spot_factor,
+            "and a spot factor is set, but its bus has no marginal_price then.",
+            "Solve with a solver that gives prices, or pass prices to optimize_households.",
+        )
+    )
+    return prices
+
+
+def continues(n: pypsa.Network, first: int) -> bool:
+    """Return whether the aggregators have results just before position `first`, in its period."""
+    solved = aggregators(n).dynamic["state_of_charge"]
+    if first == 0 or solved.empty or starts_period(n.snapshots[first - 1 : first + 1])[1]:
+        return False
+    return bool(solved.iloc[first - 1].notna().any())
+
+
+def continue_from_results(
+    n: pypsa.Network, fleet: Fleet, first: int
+) -> tuple[Fleet, list[Problem]]:
+    """Start from the results before position `first`, if there are any, as a window must.
+
+    The problems are cyclic stores, which cannot continue an earlier solve.
+    """
+    if not continues(n, first):
+        return fleet, []
+    solved = np.flatnonzero(
+        aggregators(n).dynamic["state_of_charge"].iloc[:first].notna().any(axis=1)
+    )
+
+    def earlier() -> Fleet:
+        found = inspect_fleet(n, solved)[0]
+        return found.take(columns=found.names.isin(fleet.names))
+
+    past = Past(earlier, lambda attr, rows: read_result(n, fleet, attr, solved[rows]), False)
+    known, s = ~np.isnan(past.result("state_of_charge", slice(-1, None))), fleet.storage
+    closes = s.cyclic[0] & known & (s.e_nom[0] > 0)
+    cycle = (
+        "but this solve continues an earlier one, so the cycle would close in each window.",
+        "Set it to False and give state_of_charge_initial, or solve all snapshots at once.",
+    )
+    own, others = closes[:, fleet.batteries], closes[:, fleet.others]
+    problems = [
+        *fleet.problems(own, "cyclic_state_of_charge", own, *cycle),
+        *fleet.problems(others, "cyclic_state_of_charge", others, *cycle, STORE),
+    ]
+    return continue_after(fleet, past), problems
 
 
 def read_solved(n: pypsa.Network) -> tuple[Fleet, Arrays]:
@@ -64,11 +132,11 @@ def refuse_outdated(fleet: Fleet, x: Arrays, where: Array | bool = True) -> None
     tolerance = 1e-4 * fleet.power_scale + 1e-6
     remedy = f"Solve again, with {SOLVE_FIRST}."
     where = ~np.isnan(x["p_import"]) & where
-    charge = x["p_store"] - x["p_dispatch"]
+    charge = x["p_store"]
     missing = (np.isnan(charge) & where[:, fleet.storage.owner])[:, fleet.others]
     cause = "so the results were solved without this store."
     problems = [*fleet.problems(missing, "p_store", charge[:, fleet.others], cause, remedy, STORE)]
-    supplied = x["p_import"] - x["p_export"] + x["pv_p"] - fleet.total(charge)
+    supplied = sum(part.supply(fleet, x) for part in all_parts())
     available = x["pv_p"] + x["pv_curtailment"] + x["pv_backstop"]
     for attr, now, then in (
         ("demand", fleet.demand, supplied),
@@ -82,9 +150,11 @@ def refuse_outdated(fleet: Fleet, x: Arrays, where: Array | bool = True) -> None
 def charge_carried_in(fleet: Fleet, x: Arrays) -> Array:
     """Return the MWh in each store that come from before the schedule's first snapshot."""
     s = fleet.storage
-    gain = s.efficiency_store * x["p_store"] - x["p_dispatch"] / s.efficiency_dispatch - s.outflow
     first = s.active.argmax(axis=0), np.arange(len(s.owner))
-    return np.clip((x["state_of_charge"] - s.hours * gain)[first], 0, s.e_nom[first])
+    r = s.recursion
+    gain = r.per_store[first] * x["p_store"][first] - r.per_dispatch[first] * x["p_dispatch"][first]
+    before = r.before(first, x["state_of_charge"][first], gain)
+    return np.clip(r.kept[first] * before, 0, s.e_nom[first])
 
 
 def set_points(n: pypsa.Network, positions: Array) -> dict[str, pd.DataFrame]:
@@ -95,6 +165,7 @@ def set_points(n: pypsa.Network, positions: Array) -> dict[str, pd.DataFrame]:
     """
     fleet = read_fleet(n, positions)
     plain = ~fleet.choosing & ~fleet.has_others & (fleet.storage.e_nom[:, fleet.batteries] == 0)
+    plain &= ~needs_programme(fleet)
     fleet = fleet.with_sizes(solved_sizes(n, fleet))
     x = read_schedule(n, fleet)
     tables = {attr: n.get_switchable_as_dense(NAME, attr).copy() for attr in ("p_set", "q_set")}
@@ -123,5 +194,5 @@ def clear_results(n: pypsa.Network, positions: Array) -> None:
                 c.static[attr] = 0.0
                 continue
             table = c.dynamic[attr].copy()
-            table.iloc[positions] = 0.0 if attr in ("p", "q", *OF_METER, *OF_STORES) else np.nan
+            table.iloc[positions] = 0.0 if attr in _outputs() else np.nan
             c.dynamic[attr] = table

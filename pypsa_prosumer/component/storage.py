@@ -119,13 +119,3 @@ class Storage:
         rank = pd.Series(self.owner).groupby(self.owner).cumcount().to_numpy()
         for k in range(rank.max(initial=-1) + 1):
             yield np.flatnonzero(rank == k)
-
-    def energy_gain(self, charge: Array) -> Array:
-        """Return the MWh that a net charging power adds."""
-        gain = np.where(charge > 0, self.efficiency_store, 1 / self.efficiency_dispatch)
-        return self.hours * gain * charge
-
-    def charge_for(self, gain: Array) -> Array:
-        """Return the net charging power that adds `gain` MWh."""
-        power = np.where(gain > 0, 1 / self.efficiency_store, self.efficiency_dispatch)
-        return power * gain / self.hours

@@ -1,4 +1,4 @@
-"""Stores, limits, demand charges, sizing and the backstop, drawn at random."""
+"""Stores, limits, charges, household rules, sizing and the backstop, drawn at random."""
 
 import os
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from small_networks import solve
-from two_stage import feasible_homes, network, own_optimum, random_home, system_cost
+from two_stage import feasible_homes, network, own_optimum, random_home, random_rules, system_cost
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.bilevel.problems import aggregator_problems
@@ -19,8 +19,10 @@ MONTHS = SNAPSHOTS.month
 
 
 def own_objectives(n):
-    table = pro.bills(n)
-    return (table["total"] + table["capital"]).tolist()
+    """Each home's costs on the time base by which it plans."""
+    sized = n.c.prosumer_aggregators.static.filter(like="extendable").any(axis=1)
+    table = pro.bills(n, weighting="objective").where(sized, pro.bills(n, weighting="stores"))
+    return (table["total"] + table["capital"] + table["wear"]).tolist()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -28,7 +30,7 @@ def test_system_cost_and_bills(seed):
     rng = np.random.default_rng(seed)
     w = rng.choice([0.5, 1.0, 2.0], len(SNAPSHOTS))
     billed = w * rng.uniform(1, 2, len(w)) ** (seed % 2)
-    homes = feasible_homes(rng, 8, w, MONTHS)
+    homes = feasible_homes(rng, 8, w, MONTHS, rules=True)
     homes = [a for a in homes if own_optimum(a, w, MONTHS, billed) is not None]
     load = rng.uniform(-60, 30, len(w))
     n = solve(network(homes, load, w, SNAPSHOTS, billed))
@@ -46,7 +48,7 @@ def test_system_cost_and_bills(seed):
 def test_exactly_the_infeasible_homes_are_refused(seed):
     rng = np.random.default_rng(seed)
     w = rng.choice([1.0, 2.0], len(SNAPSHOTS))
-    homes = [random_home(rng, len(w)) for _ in range(6)]
+    homes = [random_home(rng, len(w)) | random_rules(rng, len(w)) for _ in range(6)]
     for a in homes:
         a |= {"pv_p_nom_max": 30, "battery_e_nom_max": 8}
     n = network(homes, 0, w, SNAPSHOTS)

@@ -1,0 +1,1 @@
+"""The devices of a household, a module for each."""

@@ -128,7 +128,7 @@ def homes(_: str | None) -> pd.DataFrame:
 
 
 def adding(_: str | None) -> pd.DataFrame:
-    """Homes, appliances and a plan over a week: CPU seconds, and the most MB that each call takes."""
+    """Homes, appliances and a plan over a week: CPU seconds, and the most MB of each call."""
     days = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
     peak, rest = (
         {"days": days, "startTime": a, "endTime": b}

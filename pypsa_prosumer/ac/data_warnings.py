@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.ac.branches import BASE_MVA, Passive
 from pypsa_prosumer.ac.couplers import COUPLER_Z
 from pypsa_prosumer.ac.findings import Findings
@@ -11,6 +12,7 @@ from pypsa_prosumer.ac.points import Array
 from pypsa_prosumer.component.aggregators import NAME as AGGREGATOR
 from pypsa_prosumer.component.carriers import electric_buses, is_shedding
 from pypsa_prosumer.errors import Problem
+from pypsa_prosumer.validators import as_numbers
 
 # Radians across a branch at its rating. Real ones lie far inside, from cables to long lines.
 _REAL_ANGLES = (1e-3, 3.0)
@@ -29,13 +31,9 @@ def add_doubts(n: pypsa.Network, passive: Passive, island: Array, found: Finding
 
 def _is_set(n: pypsa.Network, component: str, attr: str, default: float = 0.0) -> pd.Series:
     """Tell which assets have a value other than the default, in any snapshot."""
-    c = n.c[component]
-    given = c.static[attr].fillna(default) != default
-    if attr in c.dynamic and len(c.dynamic[attr].columns):
-        series = c.dynamic[attr]
-        varying = (series.fillna(default) != default).any().reindex(given.index, fill_value=False)
-        given = given.where(~given.index.isin(series.columns), varying)
-    return given
+    assets = Assets(n, component)
+    values = np.atleast_2d(as_numbers(assets.given(attr)))
+    return pd.Series((~np.isnan(values) & (values != default)).any(axis=0), assets.columns)
 
 
 def _transport_model(n: pypsa.Network, passive: Passive, found: Findings) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.ac.branches import attached
 from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.points import Array
@@ -41,20 +42,12 @@ class NetworkResults:
 
     def series(self, component: str, attr: str, names: pd.Index) -> Array:
         """Return a series where there is one, else the static value, else NaN."""
-        c = self.n.c[component]
-        values = np.full((len(self.rows), len(names)), np.nan)
-        if attr in c.static:
-            column = c.static[attr].loc[names]
-            numbers = pd.to_numeric(column, errors="coerce")
-            if numbers.dtype != column.dtype:
-                bad = numbers.isna() & column.notna() & (column != "")
-                self.found.flag(
-                    component, attr, bad, f"has a {attr} that is no number", "Give one."
-                )
-            values[:] = numbers.to_numpy(float)
-        if attr in c.dynamic and len(c.dynamic[attr].columns):
-            varying = names.isin(c.dynamic[attr].columns)
-            values[:, varying] = c.dynamic[attr].iloc[self.rows][names[varying]].to_numpy(float)
+        assets = Assets(self.n, component, self.rows, names)
+        given, values = assets.given(attr), assets[attr]
+        if given.dtype.kind == "O":
+            text = np.isnan(values) & pd.notna(given) & (np.where(pd.isna(given), "", given) != "")
+            bad, fault = pd.Series(text.any(axis=0), names), f"has a {attr} that is not a number"
+            self.found.flag(component, attr, bad, fault, "Give one.")
         return values
 
     def result(self, component: str, attr: str, names: pd.Index, otherwise: Array) -> Array:

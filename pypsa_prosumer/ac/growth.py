@@ -1,8 +1,6 @@
 """Growth patterns: which demand or rooftop PV grows with λ, and which generation meets it."""
 
-import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ from pypsa_prosumer.ac.island import Island, PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import FIXED, GENERATION, LOAD, Array, OperatingPoints, islands_of
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.validators import NON_NEGATIVE, is_number
 
 Pattern = str | Mapping[str, Any] | None
 NO_GROWTH = (
@@ -173,7 +172,7 @@ def _factors(points: OperatingPoints, places: Any) -> Array:
     names, regions = buses.index.astype(str), buses["region"].dropna().map(_label)
     by_region, by_bus = np.zeros(len(points.grid.shunt)), {}
     for place, factor in places.items():
-        if not isinstance(factor, Real) or not math.isfinite(factor) or factor < 0:
+        if not (is_number(factor) and NON_NEGATIVE.holds(factor)):
             raise InputError(f"pattern gives {place!r} {factor!r}. Give a factor of 0 or more.")
         members = regions.index[regions == _label(place)]
         # pandapower numbers both zones and buses, and there a number is taken for a bus.

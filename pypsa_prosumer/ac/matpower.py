@@ -11,7 +11,7 @@ from pypsa_prosumer.ac.branches import BASE_MVA, pi_sections
 from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.injections import SHARES
 from pypsa_prosumer.ac.net_tables import injection_table
-from pypsa_prosumer.ac.points import GENERATION, Array
+from pypsa_prosumer.ac.points import GENERATION, Array, OperatingPoints
 from pypsa_prosumer.ac.snapshot import Snapshot
 from pypsa_prosumer.errors import refuse
 
@@ -20,11 +20,24 @@ _UNLIMITED = 99999.0
 # With less, rounding keeps MATPOWER from reaching its tolerance of 1e-8.
 _LEAST_Z = 1e-6
 _OPF_COLUMNS = "Pc1 Pc2 Qc1min Qc1max Qc2min Qc2max ramp_agc ramp_10 ramp_30 ramp_q apf"
+_HOW_TO_RUN = """
+% Pd is net of rooftop PV and home batteries, which do not grow with demand. bus_growth and
+% gen_growth are what lambda = 1 adds. runcpf holds the reference bus to its reactive limits, and
+% the single slack of pypsa-prosumer has none. To trace the curve of loadability(net):
+%   slack = mpc.bus(mpc.gen(:, 1), 2) == 3;
+%   mpc.gen(slack, 4) = 99999;
+%   mpc.gen(slack, 5) = -99999;
+%   target = mpc;
+%   target.bus(:, 3:4) = mpc.bus(:, 3:4) + mpc.bus_growth;
+%   target.gen(:, 2) = mpc.gen(:, 2) + mpc.gen_growth;
+%   result = runcpf(mpc, target, mpoption('cpf.enforce_q_lims', 1));
+"""
 
 
 def as_matpower(source: Snapshot, name: str) -> str:
     """Return the text of the case. What is out of service is left out."""
-    table = injection_table(source.points).query("active")
+    dp, dq = _growth(source.points)
+    table = injection_table(source.points).assign(dp=dp, dq=dq).query("active")
     found = Findings()
     for component, rows in table.set_index("name").groupby("component"):
         fault = "depends on voltage, which a MATPOWER case cannot state. It is written as at 1 pu"
@@ -34,10 +47,16 @@ def as_matpower(source: Snapshot, name: str) -> str:
 
     is_plant = table["controls"] | (table["role"] == GENERATION)
     branches, shunt = _branches(source)
+    loads, plants = table[~is_plant], _with_slacks(source.points, table[is_plant])
     parts = {
-        "bus": _buses(source, table, table[~is_plant], shunt),
-        "gen": _generators(source, table[is_plant]),
+        "bus": _buses(source, table, loads, shunt),
+        "gen": _generators(source.points, plants),
         "branch": branches,
+    }
+    added = -loads.groupby("node")[["dp", "dq"]].sum().reindex(range(len(shunt)), fill_value=0.0)
+    growth = {
+        "bus_growth": added.set_axis(["Pd", "Qd"], axis=1),
+        "gen_growth": plants["dp"].to_frame("Pg"),
     }
     function = re.sub(r"\W", "_", name, flags=re.ASCII)
     lines = [
@@ -47,13 +66,25 @@ def as_matpower(source: Snapshot, name: str) -> str:
         "mpc.version = '2';",
         f"mpc.baseMVA = {BASE_MVA:g};",
     ]
-    for key, part in parts.items():
+    for key, part in (parts | growth).items():
         rows = (map(_number, row) for row in part.to_numpy(float).tolist())
         lines += ["", "%\t" + "\t".join(part.columns), f"mpc.{key} = ["]
         lines += [*("\t" + "\t".join(row) + ";" for row in rows), "];"]
     for key, part in parts.items():
         lines += ["", f"mpc.{key}_name = {{", *_quoted(part.index), "};"]
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines) + "\n" + _HOW_TO_RUN
+
+
+def _growth(points: OperatingPoints) -> tuple[Array, Array]:
+    """Return the MW and Mvar that λ = 1 adds to each injection, by the default pattern."""
+    from pypsa_prosumer.ac.growth import Growth  # loads numba
+    from pypsa_prosumer.ac.island import find_islands
+
+    growth, (dp, dq) = Growth(points, None), np.zeros((2, len(points.injections)))
+    for island in find_islands(points):
+        rates, here = growth.rates(island, points, 0), island.injections
+        dp[here], dq[here] = rates.dp[here], rates.dq[here]
+    return dp, dq
 
 
 def _number(value: float) -> str:
@@ -94,17 +125,20 @@ def _buses(
     return pd.DataFrame(columns, buses.index)
 
 
-def _generators(source: Snapshot, plants: pd.DataFrame) -> pd.DataFrame:
-    points = source.points
+def _with_slacks(points: OperatingPoints, plants: pd.DataFrame) -> pd.DataFrame:
+    """Return the generators by name, with one more at each reference bus that has none."""
     slack = np.flatnonzero(~np.isnan(points.slack_angle[0]))
     bare = slack[~np.isin(slack, plants["node"][plants["controls"]])]
     if len(bare):  # MATPOWER needs a generator at each reference bus.
         names = [f"slack {bus}" for bus in points.grid.buses.index[bare]]
         held = {"controls": True, "p": 0.0, "q": 0.0, "q_min": -np.inf, "q_max": np.inf}
-        added = pd.DataFrame({"name": names, "node": bare, "p_max": np.inf, **held})
+        added = pd.DataFrame({"name": names, "node": bare, "p_max": np.inf, "dp": 0.0, **held})
         plants = pd.concat([plants[added.columns], added]) if len(plants) else added
     # Readers take the first generator of a bus for the one that holds its voltage.
-    plants = plants.sort_values("controls", ascending=False, kind="stable").set_index("name")
+    return plants.sort_values("controls", ascending=False, kind="stable").set_index("name")
+
+
+def _generators(points: OperatingPoints, plants: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "bus": 1 + plants["node"],
         "Pg": plants["p"],

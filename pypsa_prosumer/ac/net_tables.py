@@ -15,7 +15,7 @@ from pypsa_prosumer.component.carriers import is_shedding
 FREQUENCY = 50.0
 Tables = dict[str, pd.DataFrame]
 
-# The columns of pandapower's format 3.3 that we have no use for, at their defaults.
+# The columns of pandapower's tables that we have no use for, at their defaults.
 _NAN = np.nan
 _SCALED = {"sn_mva": _NAN, "scaling": 1.0}
 _CURVE = {

@@ -15,8 +15,9 @@ from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
 from pypsa_prosumer.ac.net_tables import FREQUENCY, net_tables
 from pypsa_prosumer.errors import InputError
 
-# pandapower brings a file of this format up to date when it reads it.
-_FORMAT = "3.3.0"
+# pandapower refuses a format that is newer than its own, and brings an older one up to date. This
+# is the format of pandapower 3.5.2.
+_FORMAT = "3.1.0"
 _WHOLE_NUMBERS = {"id_characteristic_table": "Int64", "id_q_capability_characteristic": "Int64"}
 
 

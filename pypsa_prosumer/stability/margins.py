@@ -123,11 +123,12 @@ class IslandMargin:
         """Return the intact limit, and then at least the `wanted` worst outages', in order.
 
         `known` carries over, from one pattern to the next, which outages have a solution.
-        With `distinct`, identical outages count as one of those wanted.
+        With `distinct`, identical outages count as one of those wanted. If `wanted` is 0, the
+        worst outage is looked for only where it can be worse than the intact network.
         """
         curve, numbers = self.intact, self.part.numbers
         found = [Limit(self, None, None, curve.limit, curve.reason, *curve.place)]
-        if not len(numbers) or not self.solved:
+        if not len(numbers) or not self.solved or (curve.limit == 0 and not wanted):
             return found
         outages, twin = self._built
         counts = np.bincount(twin[twin >= 0], minlength=len(twin))
@@ -138,9 +139,12 @@ class IslandMargin:
                 curve = self.curve(k)
                 results[k] = curve.limit, curve.reason, *curve.place
         else:
-            results = find_worst(self.flow, outages, counts, curve, known, wanted, enough)
+            results = find_worst(
+                self.flow, outages, numbers, counts, curve, known, max(wanted, 1), enough
+            )
         limit = np.where(twin >= 0, results[twin, LIMIT], np.inf)
-        for k in np.lexsort((numbers, limit))[: np.isfinite(limit).sum()].tolist():
+        listed = min(np.isfinite(limit).sum(), len(limit) if distinct else max(wanted, 1))
+        for k in np.lexsort((numbers, limit))[:listed].tolist():
             lam, reason, event, centre, extent = results[twin[k]].tolist()
             place = int(event), int(centre), extent
             found.append(Limit(self, k, int(numbers[k]), lam, int(reason), *place))
@@ -177,6 +181,7 @@ class Margin:
             self.added_mw += rates.added_mw
             self.islands.append((intact, binding(intact, worst)))
             ranked += worst
-        self.ranked = sorted(ranked, key=lambda limit: (limit.lam, limit.outage))[:wanted]
+        ranked.sort(key=lambda limit: (limit.lam, limit.outage))
+        self.ranked = ranked[:wanted]
         self.intact = min((intact for intact, _ in self.islands), key=lambda limit: limit.lam)
-        self.limit = binding(self.intact, self.ranked)
+        self.limit = binding(self.intact, ranked)

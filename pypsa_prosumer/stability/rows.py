@@ -87,7 +87,7 @@ class Assessor:
             ]
             row["solvable_share"], row["collapse_bus"] = worst_solvable_share(failed, parts, o)
             for k in np.flatnonzero(solved):  # The other islands have their margins all the same.
-                margin = Margin([flows[k]], self.growth[""], [self.outages.islands[k]], o, 1, {})
+                margin = Margin([flows[k]], self.growth[""], [self.outages.islands[k]], o, 0, {})
                 row |= self._island(self.island_columns[k], *margin.islands[0])
             return row
         load = self.growth[""].load_mw(points, t)[self.connected].sum()
@@ -95,13 +95,13 @@ class Assessor:
         known: dict[int, Any] = {}
         for suffix, growth in self.growth.items():
             ranked = self.ranking and not suffix
-            wanted = o.n_critical if ranked else 1
+            wanted = o.n_critical if ranked else 0
             margin = Margin(flows, growth, self.outages.islands, o, wanted, known)
             columns = [key + suffix for key in self.no_margin]
             row |= self._margin(columns, margin.intact, margin.limit, margin.added_mw)
             for columns, limits in zip(self.island_columns, margin.islands, strict=False):
                 row |= {} if suffix else self._island(columns, *limits)
-            for limit in margin.ranked if ranked else ():
+            for limit in margin.ranked:
                 if limit.outage is not None and math.isfinite(margin.intact.lam):
                     row[self.outage_columns[limit.outage]] = limit.mw(margin.added_mw)
         return row

@@ -42,6 +42,7 @@ def no_results(count: int) -> Array:
 def find_worst(
     flow: PowerFlow,
     outages: a.Outages,
+    numbers: Array,
     counts: Array,
     intact: Curve,
     solvable: Array,
@@ -50,11 +51,12 @@ def find_worst(
 ) -> Array:
     """Return the results of the `wanted` worst outages, and of some others.
 
+    Of equal limits, that with the lowest of `numbers` is the worst.
     `counts` says for how many each outage stands: itself and its twins, or none.
     Of those whose limit is above the λ `enough`, only the very worst is wanted. `solvable` marks
     the outages that are known to have a solution at λ = 0, and gains those found to have one.
     """
-    search = _Search(flow, outages, counts, intact.path, solvable, wanted, enough)
+    search = _Search(flow, outages, numbers, counts, intact.path, solvable, wanted, enough)
     order = np.flatnonzero(counts)
     # A rising voltage may pass its limit and fall again, and a current is too sensitive to an
     # error in the state. So with those limits too, only a continuation is evidence.
@@ -102,6 +104,7 @@ class _Search:
         self,
         flow: PowerFlow,
         outages: a.Outages,
+        numbers: Array,
         counts: Array,
         path: Array,
         solvable: Array,
@@ -109,7 +112,8 @@ class _Search:
         enough: float,
     ) -> None:
         self.s, self.outages, self.path = flow.system, outages, path
-        self._counts = counts
+        self._numbers, self._counts = numbers, counts
+        self._last_wanted = math.inf  # the highest number that can still be among the worst
         self._row = flow.island.sparsity.row.astype(np.uint32)
         self.solvable, self.enough, self.ceiling = solvable, enough, math.inf
         self.results, self.worst = (
@@ -189,6 +193,8 @@ class _Search:
 
         Without `trust`, no power flow above λ = 0 counts as evidence.
         """
+        if self._numbers[k] > self._last_wanted:
+            return
         s, x, bound = self.s, self.x, self.bound
         toggle(s, self.outages, k)
         harmless = trust and (cleared or self._gets_to(k, bound))
@@ -223,6 +229,8 @@ class _Search:
         for _ in range(self._counts[k]):
             bisect.insort(self.worst, limit)
             self.worst.pop()
+        if limit == 0.0 and len(self.worst) == 1:  # No limit is lower, so only a tie can matter.
+            self._last_wanted = self._numbers[k]
 
     def steps(self, order: Array, lam: float, rough: float) -> Array:
         """Return the size of the step that each outage in `order` takes from the intact path."""

@@ -108,7 +108,7 @@ def test_an_outage_takes_the_step_that_newtons_method_takes():
     growth, (part,) = Growth(points, None), options.outages(points, [island]).islands
     margin = IslandMargin(flow, part, growth, growth.rates(island, points, 0), options)
     outages, twin = part.build(flow, margin.units)
-    search = _Search(flow, outages, twin, margin.intact.path, twin < 0, 1, np.inf)
+    search = _Search(flow, outages, twin, twin, margin.intact.path, twin < 0, 1, np.inf)
     sizes = search.steps(np.arange(len(twin)), 0.0, 1.0)  # So rough that only voltages count.
     for k, size in enumerate(sizes):
         x = flow.state.copy()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pypsa
 
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError, Problem, refuse
+from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, is_number, require_number
 
 MARGIN_PRICE = 1000.0
 # These options of `assess_stability` only add columns, which nothing here reads.
@@ -30,11 +30,7 @@ def read_target(n: pypsa.Network, rows: range, mw: Any, price: Any, stability: A
     """Return the target for the snapshots at `rows`, unless it or the network must be refused."""
     from pypsa_prosumer.rolling.margin.trial_reader import try_options  # loads numba
 
-    if not (_is_number(price) and 0 < price < np.inf):
-        raise InputError(
-            f"margin_price is {price!r}. Give the cost of each MW and hour of margin that is "
-            "missing, as a finite number above 0."
-        )
+    price = require_number(price, "margin_price", POSITIVE)
     if not isinstance(stability, Mapping | None):
         raise InputError(
             f"stability is {stability!r}. Give a dict of options of assess_stability, such as "
@@ -44,22 +40,16 @@ def read_target(n: pypsa.Network, rows: range, mw: Any, price: Any, stability: A
     for name, value in options.items():
         if isinstance(value, Iterator):  # it is read once for each model
             options[name] = list(value)
-    target = Target(_by_snapshot(n, rows, mw), float(price), options)
+    target = Target(_by_snapshot(n, rows, mw), price, options)
     refuse(_network_problems(n))
     try_options(n, rows, options)
     return target
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
 def _by_snapshot(n: pypsa.Network, rows: range, given: Any) -> Array:
     values, wanted = np.full(len(n.snapshots), np.nan), n.snapshots[rows.start : rows.stop]
-    if _is_number(given):
-        if not 0 <= given < np.inf:
-            raise InputError(f"min_margin_mw is {given}. Give a finite number of MW, 0 or more.")
-        return np.full(len(values), float(given))
+    if is_number(given):
+        return np.full(len(values), require_number(given, "min_margin_mw", NON_NEGATIVE))
     if isinstance(given, pd.Series):
         if given.index.has_duplicates:
             twice = given.index[given.index.duplicated()][0]
@@ -72,7 +62,7 @@ def _by_snapshot(n: pypsa.Network, rows: range, given: Any) -> Array:
             )
         given = given.iloc[found]
     listed = np.asarray(given, object)
-    if listed.ndim != 1 or not all(_is_number(v) or v is None or v is pd.NA for v in listed):
+    if listed.ndim != 1 or not all(is_number(v) or v is None or v is pd.NA for v in listed):
         raise InputError(
             "min_margin_mw must be a number of MW, or a Series of them indexed by n.snapshots, "
             f"but is {given if listed.ndim == 0 else 'a ' + type(given).__name__ + ' of others'!r}."
@@ -83,9 +73,9 @@ def _by_snapshot(n: pypsa.Network, rows: range, given: Any) -> Array:
             "each, or a Series indexed by n.snapshots."
         )
     at = slice(None) if len(listed) == len(values) else slice(rows.start, rows.stop)
-    values[at] = [v if _is_number(v) else np.nan for v in listed]
+    values[at] = [v if is_number(v) else np.nan for v in listed]
     own = values[rows.start : rows.stop]
-    if (bad := ~((own >= 0) & (own < np.inf))).any():
+    if (bad := ~NON_NEGATIVE.holds(own)).any():
         raise InputError(
             f"min_margin_mw is {own[bad][0]} in snapshot {wanted[bad.argmax()]}. Give a finite "
             "number of MW, or 0 where any AC solution will do."

@@ -10,6 +10,7 @@ from pypsa_prosumer.component.arrays import Array, Arrays, by_cell
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
 from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.households.parts import needs_programme
 
 SOLVERS = ("auto", "compiled", "highs")
 # HiGHS solves this many snapshots of single homes in the time that loading numba takes.
@@ -55,7 +56,7 @@ def covers(f: Fleet) -> Array:
     covered &= ~ever(by_cell(lambda kept: kept < 1e-6, s.kept))[store]
     covered &= ~(f.choosing & ever(by_cell(lambda p: ~np.isnan(p), s.p_set))[store])
     covered[f.charges.owner[~f.charges.is_peak]] = False
-    return covered
+    return covered & ~needs_programme(f)
 
 
 class CompiledHomes:

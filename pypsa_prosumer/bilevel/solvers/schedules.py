@@ -45,6 +45,7 @@ def optimal_schedules(
     """
     left = np.ones(len(f.names), bool)
     quick = covers(f) & compiled & ~(f.has_charges & multipliers)
+    quick &= ~((f.export_tariff > f.import_price) & (f.export_max > 0)).any(axis=0)
     x: Arrays = {}
     if quick.any():
         own = f if quick.all() else f.take(columns=quick)

@@ -1,13 +1,13 @@
 """Solve every aggregator's own problem: its sizes, then its schedule."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from pypsa_prosumer.bilevel.feasibility import feasibility_problems
-from pypsa_prosumer.bilevel.optimum import Unsolved
+from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.rules import greedy_schedule
 from pypsa_prosumer.bilevel.sizing import SIZING_EFFORT, choose_sizes
 from pypsa_prosumer.bilevel.solvers.compiled import covers, use_compiled
@@ -17,6 +17,7 @@ from pypsa_prosumer.component.aggregators import SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import refuse
+from pypsa_prosumer.households.parts import capital_cost, operating_cost, results_of
 
 # Snapshots times homes in one block. The greedy rule steps through time in Python, so it needs
 # many homes at once, while HiGHS is slow enough to report each home-year.
@@ -24,13 +25,20 @@ _GREEDY_CELLS, _COMPILED_CELLS, _HIGHS_CELLS = 2_000_000, 200_000, 10_000
 _QUIET_SECONDS = 2.0  # before a progress bar appears
 
 
-class HouseholdSolution(NamedTuple):
+@dataclass(frozen=True)
+class HouseholdSolution:
     """What the aggregators of a fleet do when each is alone."""
 
+    fleet: Fleet
     schedule: Arrays  # the arrays of `SCHEDULE`, and on request those of `MULTIPLIERS`
     sizes: Arrays  # chosen or given, by aggregator
-    objective: Array  # by aggregator: its tariffs, charges, wear and capital
-    gap: Array  # by how much the objective may exceed the optimum; 0 where that is proved
+    gap: Array  # by how much each objective may exceed the optimum; 0 where that is proved
+
+    @cached_property
+    def objective(self) -> Array:
+        """Each aggregator's bill, wear and capital, summed over the investment periods."""
+        f = self.fleet.with_sizes(self.sizes)
+        return operating_cost(f, results_of(f, self.schedule)) + capital_cost(f)
 
 
 def solve_households(
@@ -85,7 +93,7 @@ def solve_households(
     tasks = (
         (
             fleet.take(columns=block),
-            None if prices is None else (prices * fleet.hours)[:, block],
+            None if prices is None else prices[:, block] * fleet.hours[:, block],
             guess and {size: guess[size][block] for size in SIZES},
         )
         for block in blocks
@@ -94,30 +102,27 @@ def solve_households(
     parts = map_blocks(work, tasks, threads=min(threads, max(len(blocks), 1)), client=client)
 
     sizes = {size: np.zeros(count) for size in SIZES}
-    whole = HouseholdSolution(empty_schedule(fleet), sizes, np.zeros(count), np.zeros(count))
+    whole = HouseholdSolution(fleet, empty_schedule(fleet), sizes, np.zeros(count))
     with tqdm(total=count, unit="aggregator", delay=_QUIET_SECONDS, disable=not progress) as bar:
-        for block, part in zip(blocks, parts, strict=True):
-            place(fleet, whole.schedule, part.schedule, block)
-            whole.objective[block], whole.gap[block] = part.objective, part.gap
+        for block, (x, chosen, gap) in zip(blocks, parts, strict=True):
+            place(fleet, whole.schedule, x, block)
+            whole.gap[block] = gap
             for size in SIZES:
-                sizes[size][block] = part.sizes[size]
+                sizes[size][block] = chosen[size]
             bar.update(block.sum())
     return whole
 
 
 def _solve_block(
-    given: Fleet, prices: Array | None, guess: Arrays | None, *, compiled: bool, multipliers: bool
-) -> HouseholdSolution:
-    try:
-        f = given
+    f: Fleet, prices: Array | None, guess: Arrays | None, *, compiled: bool, multipliers: bool
+) -> tuple[Arrays, Arrays, Array]:
+    """Return the schedules, the sizes and the gaps of some aggregators."""
+    with explaining_failure(f):
         if f.choosing.any():
             solver = "compiled" if compiled else "highs"
             f = f.with_sizes(choose_sizes(f, leave_ties=False, solver=solver, guess=guess))
         x = _schedules(f, prices, compiled, multipliers)
-    except Unsolved:  # The checks that name the cause are slower than the solve, so they come last.
-        refuse(feasibility_problems(given))
-        raise
-    return HouseholdSolution(x, f.sizes(), own_objective(f, x), np.zeros(len(f.names)))
+    return x, f.sizes(), np.zeros(len(f.names))
 
 
 def _schedules(f: Fleet, prices: Array | None, compiled: bool, multipliers: bool) -> Arrays:
@@ -135,19 +140,3 @@ def _schedules(f: Fleet, prices: Array | None, compiled: bool, multipliers: bool
             own = None if prices is None else prices[rows][:, ~greedy]
             place(f, x, solve(f.take(rows, ~greedy), own), ~greedy, rows)
     return x
-
-
-def own_objective(f: Fleet, x: Arrays) -> Array:
-    """Return each aggregator's tariffs, charges, wear and capital for a schedule."""
-    cost = f.import_tariff * x["p_import"] - f.export_tariff * x["p_export"]
-    if f.storage.marginal_cost[0].any():
-        cost += f.total(f.storage.marginal_cost * x["p_dispatch"])
-    total = (cost * f.billed_hours * f.share).sum(axis=0)
-    if len(c := f.charges):
-        items, owner = c.items, c.owner[c.items.charge]
-        excess = c.amounts(c.flow(x["p_import"], x["p_export"]), f.billed_hours) - c.allowance
-        cost = c.price[items.charge] * f.share[items.first, owner] * np.maximum(excess, 0)
-        total += np.bincount(owner, cost, len(total))
-    starts = [rows.start for rows in f.periods()]
-    weight = (f.share[starts] * f.active[starts]).sum(axis=0)
-    return total + weight * sum(f.choices[k].cost * size for k, size in f.sizes().items())

@@ -1,0 +1,400 @@
+"""Retail plans, against bills that are worked out straight from their JSON."""
+
+import json
+import logging
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+from retail_plans import (
+    WEEK,
+    bill_from_json,
+    demand_season,
+    discount,
+    feed_in,
+    plan,
+    rates,
+    season,
+    span,
+    timed,
+)
+from small_networks import AGG, assert_same_inputs, inputs_of, solve
+
+import pypsa_prosumer as pro
+from pypsa_prosumer.io.plans.contract import read_plan
+
+CHARGE = "ProsumerCharge"
+ZONES = {"timezone": "Australia/Melbourne", "network_timezone": "Australia/Brisbane"}
+PEAK = [
+    timed(0.5, span("15:00", "20:59", WEEK[:5]), description="3pm to 9pm on business days"),
+    timed(0.2, span("21:00", "14:59"), span("15:00", "21:00", WEEK[5:]), kind="OFF_PEAK"),
+]
+
+
+def town(names="suburb", start="2026-01-23", periods=96, **attrs):
+    n = pypsa.Network(snapshots=pd.date_range(start, periods=periods, freq="h"))
+    n.add("Bus", "town")
+    n.add("Generator", "grid", bus="town", p_nom=1e4, p_min_pu=-1, marginal_cost=50)
+    n.add(AGG, names, bus="town", **{"export_p_nom": np.inf} | attrs)
+    return n
+
+
+@pytest.fixture(scope="module")
+def unchanged():
+    """A network on a plan, for calls that must fail."""
+    n = town()
+    pro.add_plan(n, "suburb", plan(season((0.2, 10, 0.3))), homes=10)
+    return n
+
+
+def dense(n, attr, name="suburb", component=AGG):
+    return n.get_switchable_as_dense(component, attr)[name]
+
+
+def refusal_of(source):
+    try:
+        read_plan(source)
+    except pro.InputError as error:
+        return str(error)
+    return ""
+
+
+def compare_bills(plans, entries):
+    """Bill 1,000 homes on each plan over the end of a season, a quarter and daylight saving."""
+    n = town([], "2026-03-25", 24 * 14)
+    rng = np.random.default_rng(1)
+    sun = np.maximum(np.sin((n.snapshots.hour - 6) * np.pi / 13), 0) * rng.uniform(0, 9, 24 * 14)
+    net = pd.Series(rng.gamma(2, 0.9, len(sun)) - sun, n.snapshots)
+    for attr, values in {
+        "demand": net.clip(lower=0),
+        "pv_p_max_pu": -net.clip(upper=0) / 10,
+    }.items():
+        n.c[AGG].dynamic[attr] = pd.DataFrame(dict.fromkeys(plans, values))
+    n.add(AGG, list(plans), bus="town", pv_p_nom=10, export_p_nom=10, behaviour="greedy")
+    for name, document in plans.items():
+        pro.add_plan(n, name, document, homes=1000, **ZONES)
+    found = pro.bills(solve(n))["total"] / 1000
+    net = net.tz_localize(ZONES["network_timezone"])
+    expected = {
+        k: bill_from_json(p, net, 1, ZONES["timezone"], entries[k]) for k, p in plans.items()
+    }
+    assert found.to_dict() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.either_stack
+def test_bills_of_every_kind_of_plan():
+    evening, rest = [span("16:00", "20:59")], [span("21:00", "15:59")]
+    steps = [
+        timed((0.4, 60, 0.45), span("07:00", "22:00"), period="P1M"),
+        timed((0.1, 3, 0.15, 2, 0.3), span("22:00", "07:00"), kind="OFF_PEAK", period="P1D"),
+    ]
+    plans = {
+        "seasons": plan(
+            season(PEAK, "12-01", "03-31"),
+            season(0.25, "04-01", "11-30", dailySupplyCharge="1.5"),
+            solarFeedInTariff=[feed_in(0.44, payerType="GOVERNMENT"), feed_in(0.1, 8, 0.02)],
+            discounts=[discount(0.1), discount(0.05, "CONDITIONAL")],
+        ),
+        "blocks": plan(
+            season(steps),
+            timeZone="AEST",
+            solarFeedInTariff=[feed_in(0.2, spans=evening), feed_in(0.01, spans=rest)],
+            discounts=[discount(0.07, method="percentOfUse")],
+        ),
+        "demand": plan(
+            season((0.2, 500, 0.3), period="P3M"),
+            demand_season("12-01", "03-31"),
+            demand_season("04-01", "11-30", amount="4.5", chargePeriod="MONTH"),
+            solarFeedInTariff=[
+                feed_in(0.1, "5.00", period="P1Y", description="The first 5 kWh a day"),
+                feed_in(0.03, "0.00", period="P1Y", description="Thereafter"),
+            ],
+        ),
+    }
+    compare_bills(plans, {"seasons": [1], "blocks": [0, 1], "demand": [0, 1]})
+
+
+@pytest.mark.slow
+@pytest.mark.either_stack
+def test_published_plans_are_billed_as_their_json_says_or_refused(reference_data):
+    plans, entries = {}, {}
+    for path in sorted((reference_data / "plans").glob("*.json")):
+        document = json.loads(path.read_bytes())
+        contract = document["data"]["electricityContract"]
+        refusal = refusal_of(path)
+        assert ("falling block" in refusal) == path.name.startswith("DIA")
+        if "falling block" in refusal:
+            continue
+        if refusal:
+            assert "demandCharges" in refusal
+            for period in contract["tariffPeriod"]:  # the rest of it must still be right
+                if period["rateBlockUType"] == "demandCharges":
+                    period["demandCharges"][0]["amount"] = "0"
+                else:
+                    period.pop("demandCharges", None)
+        plans[path.stem] = document
+        entries[path.stem] = [
+            k
+            for k, entry in enumerate(contract.get("solarFeedInTariff", []))
+            if entry["payerType"] == "RETAILER"
+            and "Solar Export Tariff" not in entry["displayName"]
+        ]
+    assert len(plans) > 80
+    compare_bills(plans, entries)
+
+
+@pytest.mark.parametrize("scenarios", [False, True])
+def test_a_plan_replaces_the_earlier_tariff_of_its_aggregators_alone(scenarios, caplog):
+    n = town(["east", "west"], demand_charge=9.0, import_spot_factor=1.0)
+    n.add(CHARGE, "old", aggregator="east", price=1, window=np.arange(96) % 2)
+    if scenarios:
+        n.set_scenarios(["dry", "wet"])
+    homes = {"east": 100, "west": 300}
+    first = plan(season(PEAK), demand_season(), solarFeedInTariff=[feed_in(0.1, 8, 0.02)])
+    pro.add_plan(n, None, first, homes=homes, **ZONES)
+    second = plan(season((0.2, 10, 0.3)), discounts=[discount(0.02, "CONDITIONAL")])
+    with caplog.at_level(logging.INFO):
+        summary = pro.add_plan(n, "east", second, homes=homes)
+
+    east, west = (("wet", name) if scenarios else name for name in homes)
+    assert dense(n, "import_tariff", east).tolist() == pytest.approx([220] * 96)
+    assert sorted(set(dense(n, "import_tariff", west))) == pytest.approx([220, 550])
+    static, charges = n.c[AGG].static, n.c[CHARGE].static
+    assert static.loc[[east, west], "fixed_charge"].tolist() == pytest.approx([110, 330])
+    assert static.loc[[east, west], "export_tariff"].tolist() == [0, 100]
+    assert not static[["demand_charge", "import_spot_factor"]].any(axis=None)
+    assert set(static["timezone"]) == {"Australia/Melbourne"}
+    assert n.meta["network_timezone"] == "Australia/Brisbane"
+    charges = charges.loc["wet"] if scenarios else charges
+    assert charges[["threshold", "price"]].round(9).T.to_dict("list") == {
+        "east usage above 10 kWh a day": [1, 110],
+        "west feed-in above 8 kWh a day": [2.4, 80],
+        "west demand (4 days)": [0, 1100],
+    }
+    assert set(n.c[CHARGE].dynamic["window"].columns.unique("name")) == {"west demand (4 days)"}
+    assert list(summary.charges) == ["east usage above 10 kWh a day"]
+    assert "22 c/kWh, and 33 c/kWh above 10 kWh a day" in summary.applied[0]
+    assert "conditional_discounts=True" in summary.left_out[0]
+    assert str(summary) in caplog.text
+
+
+def test_each_aggregator_keeps_its_clock_and_holidays_are_days_off():
+    n = town(["sydney", "adelaide"], timezone=["Australia/Sydney", "Australia/Adelaide"])
+    n.meta.update(network_timezone="Australia/Brisbane", stamps="end")
+    summary = pro.add_plan(n, None, plan(season(PEAK)), homes=1)
+    assert any("Pass holidays" in line for line in summary.assumed)
+    assert dense(n, "import_tariff", "sydney")["2026-01-26 15:00"] == pytest.approx(550)
+    assert dense(n, "import_tariff", "adelaide")["2026-01-26 15:00"] == pytest.approx(385)
+    pro.add_plan(n, None, plan(season(PEAK)), homes=1, holidays=["26/01/2026"])
+    assert dense(n, "import_tariff", "sydney")["2026-01-26 15:00"] == pytest.approx(220)
+    assert dense(n, "import_tariff", "sydney")["2026-01-23 15:00"] == pytest.approx(550)
+
+
+def test_a_season_gets_its_share_of_a_longer_block_in_each_investment_period():
+    n = town(start="2026-01-01", periods=24 * 31)
+    n.set_investment_periods([2026, 2036])
+    seasons = [
+        season((0.2, 310, 0.3), "01-11", "06-30", "P1M"),
+        season((0.2, 620, 0.3), "07-01", "01-10", "P1M"),
+    ]
+    pro.add_plan(n, "suburb", plan(*seasons, demand_season()), homes=1000)
+    charges = n.c[CHARGE].static
+    assert charges["threshold"].tolist() == pytest.approx([210, 200, 0])
+    assert charges["price"].iloc[2] == pytest.approx(0.25 * 1100 * 31)
+    assert n.c[CHARGE].dynamic["window"].sum().tolist()[:2] == [2 * 21 * 24, 2 * 10 * 24]
+
+
+def test_the_users_choices():
+    load = {"displayName": "Hot water", "rateBlockUType": "singleRate"}
+    load["singleRate"] = {"rates": rates(0.1), "dailySupplyCharge": "0.05"}
+    document = plan(
+        season(),
+        demand_season(startTime="00:00", endTime="00:00"),
+        controlledLoad=[load],
+        solarFeedInTariff=[feed_in(0.44, displayName="Bonus"), feed_in(0.05)],
+        discounts=[discount(0.1, "CONDITIONAL")],
+        fees=[{"type": "MEMBERSHIP", "term": "ANNUAL", "amount": "365"}],
+    )
+    n = town(export_p_nom=0)
+
+    def prices(**options):
+        summary = pro.add_plan(n, "suburb", document, homes=1, **options)
+        row = n.c[AGG].static.loc["suburb", ["import_tariff", "export_tariff", "fixed_charge"]]
+        return pytest.approx(row.tolist()), "\n".join(summary.left_out)
+
+    found, left_out = prices(demand_charges=[])
+    assert found == [330, 50, 1.1]
+    for remedy in ("feed_in=0", "controlled_load=0", "membership=True", "export_p_nom"):
+        assert remedy in left_out
+    assert prices(controlled_load="Hot water")[0] == [110, 0, 0.055]
+    reading = {"amount": 9, "per": "month", "hours": (16, 20), "days": "weekdays", "months": [1]}
+    options = {"feed_in": "Bonus", "conditional_discounts": True, "membership": True}
+    assert prices(demand_charges=[reading], **options)[0] == [297, 440, 1.99]
+    assert n.c[CHARGE].static["price"].tolist() == pytest.approx([9000 * 0.99])
+    assert dense(n, "window", "suburb demand", CHARGE).sum() == 2 * 4
+
+
+@pytest.mark.parametrize(
+    ("entries", "prices"),
+    [
+        ([feed_in(0.03, description="Balance"), feed_in(0.1, 8)], [[0.1, 0.03]]),
+        ([feed_in(0.1, 4), feed_in(0.6, scheme="PREMIUM"), feed_in(0.03)], [[0.1, 0.03]]),
+        ([feed_in(0.09, endDate="2024-06-30"), feed_in(0.03, startDate="2024-07-01")], [[0.03]]),
+        ([feed_in(0.09, endDate="2024-06-30")], [[0.09]]),
+        ([feed_in(0.44, payerType="GOVERNMENT")], []),
+        (
+            [
+                feed_in(0.2, spans=[span("16:00", "21:00")]),
+                feed_in(0.0, spans=[span("21:00", "16:00")]),
+                feed_in(0.04),
+            ],
+            [[0.04]],
+        ),
+    ],
+)
+def test_the_feed_in_tariff_of_a_new_customer(entries, prices):
+    assert [rate.prices for rate in read_plan(plan(solarFeedInTariff=entries)).feed_in] == prices
+
+
+def test_a_night_may_run_into_the_next_day_and_february_may_end_on_the_28th():
+    nights = [
+        timed(0.1, span("2200", "0700", WEEK[:5]), kind="OFF_PEAK"),
+        timed(0.3, span("07:00:00", "21:59:59"), span("22:00", "07:00", WEEK[5:])),
+    ]
+    nights[1]["timeOfUse"][1:] = [
+        span("22:00", "24:00", WEEK[5:]),
+        span("00:00", "07:00", ["SUN", "MON"]),
+    ]
+    n = town(start="2028-02-26")  # a Saturday
+    pro.add_plan(
+        n, "suburb", plan(season(nights, "12-01", "02-28"), season(0.9, "03-01", "11-30")), homes=1
+    )
+    assert dense(n, "import_tariff").iloc[3::24].tolist() == pytest.approx([110, 330, 330, 110])
+
+
+def with_demand(*seasons, **fields):
+    return plan(season(), demand_season(*seasons, **fields))
+
+
+@pytest.mark.parametrize(
+    ("document", "message"),
+    [
+        ({"data": {"fuelType": "GAS", "gasContract": {}}}, "fuelType is GAS.*electricity plan"),
+        ({"data": {"plans": [{}]}}, "plans is a list.*Plan Detail"),
+        ({"data": {"planId": "X"}}, "electricityContract is missing"),
+        (plan(pricingModel="QUOTA"), "pricingModel is QUOTA.*ProsumerCharge"),
+        (plan(timeZone="ACST"), "timeZone is 'ACST'.*LOCAL, AEST"),
+        (plan(season(PEAK), timeZone="AEST"), "timeZone is AEST.*network_timezone"),
+        (plan(tariffPeriod="none"), "tariffPeriod is 'none'.*list"),
+        (plan(season(30)), r"rates\[0\].unitPrice is '30'.*dollars per kWh"),
+        (plan(season("NaN")), "unitPrice is 'NaN'"),
+        (plan(season("0,3")), "unitPrice is '0,3'"),
+        (plan(season((0.3, 10, 0.2))), r"rates\[1\].unitPrice.*falling block.*keep only"),
+        (plan(season((0.2, None, 0.3))), r"rates\[0\].volume is missing"),
+        (plan(season((0.2, -5, 0.3))), "volume is -5"),
+        (plan(season((0.2, 10, 0.3), period="P2M")), "period is 'P2M'"),
+        (plan(season((0.2, 10, 0.3), period="P1Y")), "period is 'P1Y'.*block of 10 kWh"),
+        (plan(season(end="11-30")), "tariffPeriod has no startDate.*01 December"),
+        (plan(season(end="02-30")), "endDate is '02-30'"),
+        (plan(season(), season(0.4, "06-01", "08-31")), r"tariffPeriod\[1\].*overlap.*01 June"),
+        (plan(season(dailySupplyCharge="110")), "dailySupplyCharge is '110'.*dollars per day"),
+        (plan(season(dailySupplyChargeType="BAND")), "dailySupplyChargeType is BAND"),
+        (plan(season(PEAK[:1])), "timeOfUseRates has no rate for MON 00:00"),
+        (plan(season([*PEAK, timed(0.3, span("20:00", "22:00"))])), "overlap at MON 20:00"),
+        (plan(season([timed(0.3, span("25:00", "22:00"))])), "startTime is '25:00'"),
+        (plan(season([timed(0.3, span("00:00", "00:00", ["XYZ"]))])), r"days\[0\] is 'XYZ'"),
+        (plan(discounts=[discount(12)]), r"discounts\[0\].percentOfBill.rate is '12'"),
+        (plan(solarFeedInTariff=[feed_in(0.02, 8, 0.1)]), "rising block"),
+        (plan(solarFeedInTariff=[feed_in(0.1, 8)]), "volume ends the rate.*feed_in=False"),
+        (plan(solarFeedInTariff=[feed_in(0.1, description="First 8kWh")]), "volume is missing"),
+        (plan(solarFeedInTariff=[feed_in(0.1, description="Nov to Mar")]), "season.*feed_in"),
+        (
+            plan(solarFeedInTariff=[feed_in(0.03), feed_in(0.2, spans=[span("16:00", "21:00")])]),
+            "solarFeedInTariff.*part of the day.*feed_in",
+        ),
+        (with_demand(startTime="00:00", endTime="00:00"), "give no hours.*demand_charges="),
+        (with_demand(description="4pm to 8pm"), r"demandCharges\[0\].*startTime and endTime"),
+        (with_demand(days=None, description="On weekdays"), "days differs"),
+        (with_demand(description="November to March"), "months.*startDate"),
+        (with_demand("11-01", "03-31", description="March to November"), "months.*startDate"),
+        (with_demand(displayName="High season"), "names a season"),
+        (with_demand(chargePeriod="MONTH"), "amount is too low"),
+        (with_demand(amount="9"), "amount is too high"),
+        (with_demand(measurementPeriod="DAY"), "measurementPeriod is DAY"),
+        (with_demand(minDemand="3"), "minDemand"),
+        (plan(season(), demand_season(), demand_season()), "overlaps the demand charge"),
+    ],
+)
+@pytest.mark.either_stack
+def test_an_unclear_plan_is_refused_and_changes_nothing(unchanged, document, message):
+    before = inputs_of(unchanged)
+    with pytest.raises(pro.InputError, match=message):
+        pro.add_plan(unchanged, "suburb", document, homes=10)
+    assert_same_inputs(unchanged, before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"homes": None}, "homes is not known for ProsumerAggregator 'suburb'"),
+        ({"homes": 0}, "homes is 0"),
+        ({"aggregators": "city"}, "'city' is not a ProsumerAggregator"),
+        ({"timezone": "Australia/Sydney"}, r"n.meta\['network_timezone'\]"),
+        ({"feed_in": 3, **ZONES}, "feed_in is 3.*it has none"),
+        ({"controlled_load": True, **ZONES}, "controlled_load is True.*it has none"),
+        ({"demand_charges": [{"amount": 1}]}, "demand_charges.*'amount' and 'per'"),
+        ({"holidays": ["07/10/2026"]}, "holidays.*ambiguous"),
+        ({"source": "missing.json"}, "no file missing.json"),
+    ],
+)
+@pytest.mark.either_stack
+def test_a_wrong_argument_is_refused_and_changes_nothing(unchanged, options, message):
+    before = inputs_of(unchanged)
+    with pytest.raises(pro.InputError, match=message):
+        pro.add_plan(unchanged, **{"aggregators": "suburb", "source": plan(), "homes": 1} | options)
+    assert_same_inputs(unchanged, before)
+    assert not unchanged.meta
+
+
+def test_files_in_any_unicode_and_damaged_files(tmp_path):
+    path, text = tmp_path / "plan.json", json.dumps(plan(), indent=1)
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        path.write_text(text, encoding)
+        assert read_plan(path).usage[0].prices == [0.3]
+    for content, message in [
+        (text[:200], "plan.json is not JSON.*Download it again"),
+        ("", "is not JSON"),
+        ("[" * 100_000, "is not JSON"),
+        ("[1, 2]", "not one plan"),
+        (text + " " * 2_000_000, "larger than the limit of 2 MB"),
+        (text.replace('"unitPrice"', '"unitPrice": "0.2", "unitPrice"'), "two values.*unitPrice"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(pro.InputError, match=message):
+            read_plan(path)
+
+
+def test_any_damage_to_a_field_gives_an_input_error_or_a_plan():
+    document = plan(
+        season(PEAK),
+        demand_season(),
+        solarFeedInTariff=[feed_in(0.1, 8, 0.02, spans=[span("10:00", "14:00")])],
+        discounts=[discount(0.1)],
+        fees=[{"type": "MEMBERSHIP", "term": "ANNUAL", "amount": "365"}],
+    )
+
+    def places(node):
+        if isinstance(node, dict | list):
+            for key in node if isinstance(node, dict) else range(min(len(node), 2)):
+                yield node, key
+                yield from places(node[key])
+
+    outcomes = []
+    document = json.loads(json.dumps(document))
+    for node, key in list(places(document)):
+        good = node[key]
+        for node[key] in (None, "x", 10**400, True, [[]], {}, {"a": 1}):
+            outcomes.append(not refusal_of(document))
+        node[key] = good
+    assert 0 < np.mean(outcomes) < 0.3

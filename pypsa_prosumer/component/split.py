@@ -9,6 +9,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa.as_built import remember_inputs
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.component import rooftop
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.reading import read_fleet
@@ -20,6 +21,7 @@ CARRIER = "prosumers"
 _SIZES = (
     *("pv_p_nom", "battery_p_nom", "battery_e_nom", "export_p_nom", "state_of_charge_initial"),
     *("import_p_nom", "pv_p_nom_min", "pv_p_nom_max", "battery_e_nom_min", "battery_e_nom_max"),
+    "fixed_charge",
 )
 
 
@@ -64,6 +66,8 @@ def split_loads(
     pv_generator : str, list of str, or mapping from load to either, optional
         Generators that stand for rooftop PV. They are removed, and their size and availability
         go to the new aggregators at their buses. Several loads share one by their energy demand.
+        An extendable one also hands over its capital cost and its limits, and the households
+        then choose its size.
     **attrs
         Attributes of the aggregators: one value for each, a mapping or Series by load, a Series
         over the snapshots, or a DataFrame of snapshots by loads. `carrier` is `"prosumers"`
@@ -100,18 +104,17 @@ def split_loads(
     in_service = _in_service(n, given, names)
     moving = in_service * shares.astype(float)
     sign = -c.static["sign"][names]
-    drawn = n.get_switchable_as_dense("Load", "p_set")[names] * sign
+    drawn = _of_loads(n, "p_set", names) * sign
     energy = (drawn * moving).mul(n.snapshot_weightings["generators"], axis=0).sum()
     energy *= given["active"]
     given |= _spread(totals or {}, attrs, energy)
 
     problems: list[Problem] = []
-    generators = []
+    generators = pd.Index([])
     if pv_generator is not None:
-        matched = rooftop.match_generators(n, pv_generator, names)
-        problems += rooftop.generator_problems(n, matched, in_service)
-        given = rooftop.take_over(n, matched, energy) | given
-        generators = list(matched.index)
+        roofs = rooftop.RooftopGenerators(n, pv_generator, given, energy)
+        problems += roofs.problems(in_service)
+        given, generators = roofs.attributes() | given, roofs.names
     pv = _available_pv(n, new, given).set_axis(names, axis=1) * in_service if demand_is_net else 0
     demand = (drawn + pv) * moving
     problems += rooftop.negative_demand(demand.loc[:, given["active"]], demand_is_net)
@@ -123,7 +126,7 @@ def split_loads(
     given["demand"] = demand if varies else demand.iloc[0]
 
     # Reactive demand moves only if a power factor can stand for it; else it stays on the load.
-    reactive = n.get_switchable_as_dense("Load", "q_set")[names] * moving * sign
+    reactive = _of_loads(n, "q_set", names) * moving * sign
     ratio = (reactive / demand.where(demand > 0)).mean().fillna(0.0)
     follows = np.isclose(reactive, demand * ratio).all(axis=0) & (ratio >= 0)
     given.setdefault("power_factor", np.cos(np.arctan(ratio.where(follows, 0.0))))
@@ -131,7 +134,7 @@ def split_loads(
     given = _renamed(given, new)
     try_out(n, new, given)
     refuse(problems)
-    settled = demand_is_gross or demand_is_net or generators
+    settled = demand_is_gross or demand_is_net or len(generators)
     if not settled and "pv_p_nom" in given and given["pv_p_nom"].any():
         warnings.warn(
             "split_loads takes the loads as demand before rooftop PV. If they are already net of "
@@ -143,7 +146,7 @@ def split_loads(
     if "carrier" not in attrs:
         add_default_carrier(n)
     n.add(NAME, new, **given)
-    if generators:
+    if len(generators):
         n.remove("Generator", generators)
     if demand_is_net:
         _set(n, "p_set", (drawn + pv - demand) / sign)
@@ -179,8 +182,8 @@ def _available_pv(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> pd.
     trial = bare_copy(n)
     trial.add(NAME, new, **_renamed(of_pv, new))
     read_fleet(trial, np.arange(len(n.snapshots)))
-    per_unit = trial.get_switchable_as_dense(NAME, "pv_p_max_pu").set_axis(n.snapshots)
-    return (per_unit * aggregators(trial).static["pv_p_nom"])[new]
+    pv = Assets(trial, NAME, names=new)
+    return pd.DataFrame(pv["pv_p_max_pu"] * pv["pv_p_nom"], n.snapshots, new)
 
 
 def _in_service(n: pypsa.Network, given: dict[str, Any], names: pd.Index) -> pd.DataFrame:
@@ -246,6 +249,7 @@ def _spread(
 def bare_copy(n: pypsa.Network) -> pypsa.Network:
     """Return a network with the buses and snapshots of `n`, in which to try things out."""
     bare = pypsa.Network(ignore_standard_types=True, snapshots=n.snapshots)
+    bare.meta = dict(n.meta)
     bare.add("Bus", n.c.buses.names)
     return bare
 
@@ -264,16 +268,21 @@ def try_out(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
         read_fleet(trial, np.arange(len(n.snapshots)))
 
 
+def _of_loads(n: pypsa.Network, attr: str, names: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(Assets(n, "Load", names=names)[attr], n.snapshots, names)
+
+
 def _scale(n: pypsa.Network, attr: str, factor: pd.DataFrame) -> None:
-    _set(n, attr, n.get_switchable_as_dense("Load", attr)[factor.columns] * factor)
+    _set(n, attr, _of_loads(n, attr, factor.columns) * factor)
 
 
 def _set(n: pypsa.Network, attr: str, values: pd.DataFrame) -> None:
     """Set an attribute of the loads, and keep it static where it can be."""
     c = n.c.loads
     varies = _varies(values) | values.columns.isin(c.dynamic[attr].columns)
-    series = values.columns[varies]
-    table = c.dynamic[attr].reindex(columns=c.dynamic[attr].columns.union(series, sort=False))
-    table[series] = values[series]
-    c.dynamic[attr] = table
+    old, new = c.dynamic[attr], values.loc[:, varies]
+    if not new.empty:
+        table = pd.concat([old.drop(columns=new.columns, errors="ignore"), new], axis=1)
+        order = old.columns.union(new.columns, sort=False).rename("name")
+        c.dynamic[attr] = table.reindex(index=n.snapshots, columns=order)
     c.static.loc[values.columns[~varies], attr] = values.iloc[0][~varies]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.aggregators import NAME, aggregators
+from pypsa_prosumer.component.ignored import hint
 from pypsa_prosumer.errors import InputError
 
 
@@ -31,6 +32,8 @@ def read_attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> 
         raise InputError(
             f"split_loads cannot set {attr!r}. Check the spelling against the inputs in "
             "n.c.prosumer_aggregators.defaults; demand and active come from the loads."
+            + hint(NAME, attr)
+            * (attr not in defaults.index)
         )
     varying = defaults.at[attr, "varying"]
     if varying and isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
@@ -41,7 +44,7 @@ def read_attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> 
     if isinstance(value, Mapping) and any(isinstance(v, pd.Series) for v in value.values()):
         value = pd.DataFrame(value)
     if isinstance(value, pd.Series) and _is_over_time(n, value.index):
-        value = pd.DataFrame(dict.fromkeys(names, value))
+        value = pd.DataFrame(value.to_numpy()[:, None].repeat(len(names), 1), value.index, names)
     if not isinstance(value, pd.DataFrame):
         return by_load(value, names, attr)
     if not varying:

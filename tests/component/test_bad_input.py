@@ -10,6 +10,7 @@ from regional_networks import HOOK
 from small_networks import AGG, assert_same_inputs, four_hours, inputs_of
 
 import pypsa_prosumer as pro
+from pypsa_prosumer.component.ignored import hint
 
 STRICT = {"pv_curtailable": False}
 FAULTS = {
@@ -35,7 +36,7 @@ FAULTS = {
         "pv_curtailable is False at snapshot 1, but 10 MW",
     ),
     "empty below the floor": (
-        {"state_of_charge_min_pu": 0.5, "battery_p_nom": 1},
+        {"state_of_charge_min_pu": 0.5, "battery_p_nom": 1, "state_of_charge_initial": 1},
         "state_of_charge_min_pu is 0.5 at snapshot 0.*raise state_of_charge_initial",
     ),
     "PV in per cent": ({"pv_p_max_pu": [0, 80, 0, 0]}, "pv_p_max_pu is 80 at snapshot 1"),
@@ -46,6 +47,9 @@ FAULTS = {
     "misspelt": ({"behavior": "central"}, "behavior is not an attribute.*Give behaviour"),
     "misspelt series": ({"import_tarif": [1, 2, 3, 4]}, "import_tarif is not.*Give import_tariff"),
     "a StorageUnit's name": ({"efficiency": 0.9}, "efficiency is not.*Give efficiency_store"),
+    "a trade's name": ({"feed_in_tariff": 0.5}, "feed_in_tariff is not.*Give export_tariff"),
+    "overnight cost": ({"pv_overnight_cost": 9}, "pv_overnight_cost is not.*Give pv_capital_cost"),
+    "no such thing": ({"pv_p_min_pu": 0.2}, "pv_p_min_pu is not.*nothing like it"),
     "extendable": ({"battery_p_nom_extendable": True}, "battery_p_nom_extendable is True.*Remove"),
 }
 
@@ -76,6 +80,42 @@ def test_columns_of_the_users_own_are_no_fault():
     n.consistency_check(strict=["prosumer_aggregators"])
     n.c.prosumer_aggregators.static["battery_e_nom"] = 0.0
     with pytest.raises(pro.InputError, match="Give battery_e_nom instead"):
+        n.consistency_check(strict=["prosumer_aggregators"])
+
+
+@pytest.mark.parametrize(
+    ("component", "column", "remedy"),
+    [
+        (AGG, "Feed-in tariff", "export_tariff"),
+        (AGG, "state_of_charge_maxpu", "state_of_charge_max_pu"),
+        (AGG, "e_max_pu", "state_of_charge_max_pu"),
+        (AGG, "battery_efficiency_dispatch", "Give efficiency_dispatch"),
+        (AGG, "battery_standing_loss", "Give standing_loss"),
+        (AGG, "battery_p_nom_max", "battery_e_nom_max"),
+        (AGG, "export_limit", "export_p_nom"),
+        (AGG, "import_p_max_pu", "import_p_nom"),
+        (AGG, "pv_fom_cost", "Add it to pv_capital_cost"),
+        (AGG, "pv_marginal_cost", "nothing like it"),
+        (AGG, "ramp_limit_up", "nothing like it"),
+        (AGG, "time_zone", "timezone"),
+        ("ProsumerStore", "state_of_charge_set", "nothing like it"),
+        ("ProsumerStore", "import_tariff", "on the ProsumerAggregator"),
+        ("ProsumerCharge", "treshold", "threshold"),
+        ("ProsumerCharge", "timezone", "on the ProsumerAggregator"),
+    ],
+)
+def test_the_hint_names_the_right_attribute(component, column, remedy):
+    assert remedy in hint(component, column)
+
+
+def test_a_misspelling_is_found_beside_an_aggregator_that_has_the_attribute():
+    n = four_hours(behaviour="central", homes=3, tariff="flat", pv_carrier="solar", x=1, region="A")
+    n.consistency_check(strict=["prosumer_aggregators"])
+    n.add(AGG, "others", bus="town", behavior="central")
+    with pytest.raises(pro.InputError, match="'others': behavior is not"):
+        n.consistency_check(strict=["prosumer_charges"])
+    n = four_hours(pv_p_nom_extendable=True, overnight_cost=900)
+    with pytest.raises(pro.InputError, match="overnight_cost is not.*Give pv_capital_cost"):
         n.consistency_check(strict=["prosumer_aggregators"])
 
 

@@ -109,6 +109,39 @@ def test_generators_go_to_the_loads_at_their_buses(named, sizes):
     np.testing.assert_allclose(residual(), before)
 
 
+@pytest.mark.parametrize(
+    ("generator", "options", "bought"),
+    [
+        ({"p_nom_extendable": True, "capital_cost": 100}, {}, 8),
+        ({"p_nom_extendable": True, "capital_cost": 100, "fom_cost": 80}, {}, 2),
+        ({"capital_cost": 100}, {"pv_p_nom_extendable": True}, 8),
+        ({"p_nom_extendable": True, "capital_cost": 100}, {"pv_p_nom_max": 5}, 5),
+    ],
+)
+def test_an_extendable_generator_hands_over_its_cost_and_limits(generator, options, bought):
+    """A MW of PV gives 1.75 MWh, which save 175."""
+    n = with_roofs(p_nom_min=2, p_nom_max=8, **generator)
+    pro.split_loads(n, share=0.5, pv_generator="roofs", import_tariff=100, **options)
+    assert solve(n).c[AGG].static["pv_p_nom_opt"].item() == pytest.approx(bought)
+
+
+def test_extendable_pv_is_shared_among_loads_and_adds_to_what_is_built():
+    n = with_roofs()
+    n.add("Load", ["shops", "closed"], bus="town", p_set=[100 / 3, 0])
+    dear = {"overnight_cost": 8760 * 10, "discount_rate": 0, "lifetime": 20}
+    n.add("Generator", "new", bus="town", p_nom_extendable=True, p_max_pu=SUN, **dear)
+    other = n.copy()
+    with pytest.warns(UserWarning, match="'new'.*import_tariff is 1"):
+        pro.split_loads(n, share=0.5, pv_generator=["roofs", "new"])
+    static = n.c[AGG].static
+    assert static["pv_p_nom_min"].tolist() == pytest.approx([30, 10, 0])
+    assert static["pv_p_nom_max"].tolist() == [np.inf, np.inf, 0]
+    assert static["pv_capital_cost"].tolist() == pytest.approx([10 / 20 * 4] * 3)
+    other.c.generators.dynamic["p_max_pu"]["new"] *= 0.9
+    with pytest.raises(pro.InputError, match="'roofs'.*p_max_pu.*another suffix"):
+        pro.split_loads(other, share=0.5, pv_generator=["roofs", "new"])
+
+
 def test_a_generators_lifetime_must_run_and_cost():
     n = with_roofs([2030, 2040], build_year=2040, marginal_cost=0.01)
     n.c.generators.dynamic["p_min_pu"] = n.c.generators.dynamic.p_max_pu.copy()
@@ -124,7 +157,8 @@ def test_a_generators_lifetime_must_run_and_cost():
     ("generator", "options", "message"),
     [
         ({"bus": "farm"}, {}, "'roofs' is at bus 'farm'"),
-        ({"p_nom_extendable": True, "e_sum_max": 9}, {}, "(?s)2 problems.*extendable.*e_sum_max"),
+        ({"committable": True, "e_sum_max": 9}, {}, "(?s)2 problems.*e_sum_max"),
+        ({"p_nom_extendable": True, "p_nom_mod": 5}, {}, "'roofs'.*p_nom_mod"),
         ({"p_min_pu": 0.1}, {}, "'roofs'.*p_min_pu"),
         ({"active": False}, {}, "'roofs'.*active"),
         ({}, {"pv_generator": "rofs"}, "'rofs' is not in the network"),

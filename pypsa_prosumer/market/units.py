@@ -4,14 +4,16 @@ PyPSA's commitment rows are linear in status, so they also hold for the share of
 runs. One integer for each station then replaces a binary for each unit.
 """
 
+import re
 from collections.abc import Iterator
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer._pypsa.as_built import own_change
 from pypsa_prosumer._pypsa.axes import Axes, Term, write_series
 from pypsa_prosumer._pypsa.tables import Array, Assets
 from pypsa_prosumer.component.static import static_column
@@ -19,7 +21,6 @@ from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.scope import clear_series, is_ours
 
 UNITS_ON = "Generator-units_on"
-_SHARES = ("Generator-status", "Generator-start_up", "Generator-shut_down")
 # Set in `model.parameters` while the first snapshots of a model stand for a solved past.
 WITH_PAST = "with_past"
 
@@ -68,9 +69,8 @@ def define_units(n: pypsa.Network) -> None:
     axes = Axes(n, units.index)
     count = np.tile(units.to_numpy(), axes.shape[1] // len(units))
     status_before, p_before = _before(n, axes)
-    with own_change(m, _SHARES.__contains__):
-        for name in _SHARES:
-            m.variables[name].relax()
+    for attr in ("status", "start_up", "shut_down"):
+        m.variables[f"Generator-{attr}"].relax()
 
     status = axes.labels("Generator-status")
     active = status >= 0
@@ -78,6 +78,30 @@ def define_units(n: pypsa.Network) -> None:
     running = axes.add_variables(UNITS_ON, 0, count, active, integer=whole)
     axes.add_constraints(UNITS_ON, [(1, running), (-count, status)], "=", 0, active)
     define_unit_ramps(n, axes, active & (count > 1), status_before, p_before)
+    _scale_piecewise_curves(m, units.index[units > 1])
+
+
+def _scale_piecewise_curves(m: linopy.Model, stations: pd.Index) -> None:
+    """Let the running units of a station go along a piecewise curve together.
+
+    linopy opens a piece once the one before is filled to 1, but a station that partly runs fills
+    it only to its status. So `opens <= filled` becomes `opens <= filled + 1 - status`.
+    """
+    status = m.variables["Generator-status"].labels
+    for name in [k for k in m.constraints if re.fullmatch("Generator-.*_binary_order", k)]:
+        row = m.constraints[name]
+        names = row.labels.indexes["name"]
+        labels = status.reindex(name=names, fill_value=-1)
+        labels = labels.where(labels.coords["name"].isin(list(stations)), -1)
+        share = linopy.LinearExpression(
+            xr.Dataset({"coeffs": (labels >= 0) * 1.0, "vars": labels}).expand_dims(
+                "_term", axis=-1
+            ),
+            m,
+        )
+        lhs, rhs, mask = row.lhs + share, row.rhs + (labels >= 0), row.labels != -1
+        m.remove_constraints(name)
+        m.add_constraints(lhs, "<=", rhs, name=name, mask=mask)
 
 
 def _before(n: pypsa.Network, axes: Axes) -> tuple[Array, Array]:

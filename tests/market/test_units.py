@@ -3,6 +3,7 @@
 import numpy as np
 import pypsa
 import pytest
+from random_markets import OLD
 from small_networks import solve
 
 import pypsa_prosumer as pro
@@ -111,3 +112,23 @@ def test_pypsas_rolling_horizon_cannot_carry_a_part_of_a_station():
         n.optimize.optimize_with_rolling_horizon(
             horizon=1, extra_functionality=pro.extra_functionality
         )
+
+
+@pytest.mark.skipif(OLD, reason="piecewise costs came with a later PyPSA")
+@pytest.mark.parametrize("rolling", [False, True])
+@pytest.mark.parametrize(("dearer", "cost"), [(20, 7200), (40, 7200 + 20 * (20 + 40 + 80))])
+def test_running_units_share_a_piecewise_cost(dearer, cost, rolling):
+    """Above half of a unit's output its cost is `dearer`. Two units cannot run below 100 MW."""
+    n = pypsa.Network(snapshots=range(3))
+    n.add("Bus", "town")
+    n.add("Load", "load", bus="town", p_set=[70, 90, 180])
+    curve = {0.0: 20, 0.5: 20, 0.75: dearer, 1.0: dearer}
+    station = {"committable": True, "units": 2, "p_min_pu": 0.5, "stand_by_cost": 200}
+    n.add("Generator", "coal", bus="town", p_nom=200, marginal_cost=curve, **station)
+    n.add("Generator", "peaker", bus="town", p_nom=200, marginal_cost=300)
+    if rolling:
+        pro.optimize_with_rolling_horizon(n, 2, 1, progress=False)
+    else:
+        n.optimize(extra_functionality=pro.extra_functionality)
+    assert n.objective == pytest.approx(cost)
+    assert n.c.generators.dynamic["units_on"]["coal"].tolist() == [1, 1, 2]

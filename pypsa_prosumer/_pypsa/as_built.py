@@ -81,12 +81,23 @@ def is_untouched(m: linopy.Model, among: Callable[[str], bool] = bool) -> bool:
     return not _changed(record.checksums, _checksums(m, among), among)
 
 
-def beyond_pypsa(n: pypsa.Network) -> list[str] | None:
-    """Return the parts in which the model differs from a new one with the hook; None if unknown."""
-    if (record := recall(n.model)) is None or record.checksums is None:
+def edits(m: linopy.Model, missing_from: linopy.Model | None = None) -> list[str] | None:
+    """Return the parts that the user has added or changed, or None if that is unknown.
+
+    With `missing_from`, return only those that are not exactly the same in that other model.
+    """
+    if (record := recall(m)) is None or record.checksums is None:
         return None
-    changed = sorted(_changed(record.checksums, _checksums(n.model), bool))
-    return [kind if kind == name else f"{kind} {name!r}" for kind, name in changed]
+    now = _checksums(m)
+    changed = _changed(record.checksums, now, bool)
+    if missing_from is not None:
+        changed &= _changed(now, _checksums(missing_from), bool)
+    return [kind if kind == name else f"{kind} {name!r}" for kind, name in sorted(changed)]
+
+
+def beyond_pypsa(n: pypsa.Network) -> list[str] | None:
+    """Return the parts of the network's model that the user has added or changed."""
+    return edits(n.model)
 
 
 @contextmanager

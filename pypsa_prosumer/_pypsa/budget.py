@@ -20,9 +20,14 @@ def _marked(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Non
     accessor._n.model.parameters[_MARK] = True
 
 
+def has_budget(m: linopy.Model) -> bool:
+    """Tell whether system cost is a constraint of the model, and no longer its objective."""
+    return _MARK in m.parameters
+
+
 def add_system_cost(m: linopy.Model, cost: linopy.LinearExpression) -> None:
     """Add a cost to the objective, or to the budget that has taken its place."""
-    if _MARK in m.parameters:
+    if has_budget(m):
         row = m.constraints["budget"]
         m.remove_constraints("budget")
         m.add_constraints(row.lhs + cost, "<=", row.rhs, name="budget")

@@ -1,5 +1,6 @@
 """Enter the components in PyPSA's tables, and give them to networks and collections."""
 
+import sys
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -7,24 +8,23 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer._pypsa.points import by_keyword, locate, wrap
+from pypsa_prosumer._pypsa import as_built
+from pypsa_prosumer._pypsa.points import locate, wrap
 from pypsa_prosumer.component.aggregators import (
     CHARGE,
-    LIST_NAME,
     NAME,
     STORE,
     TYPES,
     ComponentType,
     aggregators,
     read_attributes,
-    stores,
 )
 from pypsa_prosumer.component.checks import read_flags
-from pypsa_prosumer.errors import InputError
 
 _NAMES = {kind.name for kind in TYPES}
 # To PyPSA a missing value means the default, which for these would hide a gap in the data.
 _NEVER_MISSING = {NAME: "demand", STORE: "outflow", CHARGE: "window"}
+_COMPLETE = "_has_prosumer_components"  # marks a network's store of components, never a pickle
 
 
 def install() -> None:
@@ -39,11 +39,17 @@ def install() -> None:
     wrap("networks:Network.copy", _copy)
     wrap("networks:Network.equals", _equals)
     wrap("networks:Network._import_components_from_df", _add_static)
-    wrap("networks:Network.slice_network", _slice)
+    wrap("network.io:_coerce_string_dtypes", _coerce_only_text)
     wrap("collection:_get_method_patterns", _collection_patterns)
     wrap("consistency:check_static_power_attributes", _check_sizes)
-    wrap("clustering.spatial:aggregateoneport", _aggregate)
-    wrap("clustering.spatial:SpatialClusteringMixin.get_clustering_from_busmap", _cluster)
+    # Networks that an earlier release pickled with their model use this module's old name.
+    for name in ("modelling", "modelling.as_built"):
+        sys.modules[f"pypsa_prosumer.{name}"] = as_built
+
+
+def own_components(n: pypsa.Network) -> list[Any]:
+    """Return the network's components that this package defines."""
+    return [n.components[kind.list_name] for kind in TYPES]
 
 
 def _add_type(kind: ComponentType) -> None:
@@ -93,7 +99,8 @@ def _add_on_first_use() -> None:
 
     def components(n: pypsa.Network) -> Any:
         store = native.fget(n)
-        if not dict.__contains__(store, TYPES[-1].list_name):
+        if _COMPLETE not in vars(store):
+            vars(store)[_COMPLETE] = True
             for kind in TYPES:
                 store[kind.list_name] = _completed(n, kind, dict.get(store, kind.list_name))
         return store
@@ -102,29 +109,30 @@ def _add_on_first_use() -> None:
 
 
 def _completed(n: pypsa.Network, kind: ComponentType, old: Any) -> Any:
-    """Return a new component, with what `old` holds: a pickle may lack later attributes."""
+    """Return the component with today's attributes. A pickle may lack some, or all of it."""
+    columns = ["type", "status"]
+    today = locate("components.types:get")(kind.name).defaults[columns]
+    if old is not None and old.defaults[columns].equals(today):
+        return old
     c = locate("components.legacy:Component")(name=kind.name, n=n)
     if n.has_scenarios:
         c.static = pd.concat(dict.fromkeys(n.scenarios, c.static), names=["scenario"])
     for attr in c.dynamic:
         c.dynamic[attr] = pd.DataFrame(index=n.snapshots, columns=c.static.index, dtype=float)
-    if old is None:
-        return c
-    added = c.static.columns.difference(old.static.columns, sort=False)
-    if not added.empty:
-        old.static = old.static.assign(**c.defaults.loc[added, "default"])
-        old.dynamic.update({k: v for k, v in c.dynamic.items() if k not in old.dynamic})
-        object.__setattr__(old, "ctype", c.ctype)
-    return old
+    if old is not None:
+        added = c.static.columns.difference(old.static.columns, sort=False)
+        static = old.static.assign(**c.defaults.loc[added, "default"])
+        static = static.astype(c.static.dtypes[added].to_dict())
+        c.static = static[c.static.columns.union(static.columns, sort=False)]
+        c.dynamic.update(old.dynamic)
+    return c
 
 
 def _state_without_empty_tables(native: Callable[..., Any], n: pypsa.Network) -> dict[str, Any]:
     """Let a pickled network without aggregators open where the package is not installed."""
     store = n.components
-    state = dict(native(n))
-    if empty := [kind.list_name for kind in TYPES if store[kind.list_name].static.empty]:
-        state["_components"] = type(store)({k: c for k, c in store.items() if k not in empty})
-    return state
+    kept = {k: c for k, c in store.items() if not (c.name in _NAMES and c.static.empty)}
+    return dict(native(n)) | {"_components": type(store)(kept)}
 
 
 def _copy(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> pypsa.Network:
@@ -148,7 +156,7 @@ def _add_static(
     if cls_name not in _NAMES:
         native(n, df, cls_name, *a, **k)
         return
-    c, attr = n.components[cls_name], _NEVER_MISSING[cls_name]
+    c, attr = n.components[cls_name], _NEVER_MISSING.get(cls_name)
     df, before = read_flags(cls_name, df, c.defaults), c.static.index
     native(n, df, cls_name, *a, **k)
     if attr in df and df[attr].isna().any():
@@ -156,6 +164,16 @@ def _add_static(
         names = names if isinstance(names, pd.MultiIndex) else names.astype(str)
         overwrite = a[0] if a else k.get("overwrite")
         c.static.loc[names if overwrite else names.difference(before), attr] = float("nan")
+
+
+def _coerce_only_text(native: Callable[..., Any], df: pd.DataFrame) -> pd.DataFrame:
+    """Spare PyPSA 1.2 looking for text in each of thousands of columns of numbers."""
+    axes = (df.index, df.columns)
+    kinds = [
+        *df.dtypes.unique(),
+        *(k.dtype for axis in axes for k in getattr(axis, "levels", [axis])),
+    ]
+    return native(df) if any(isinstance(kind, pd.StringDtype) for kind in kinds) else df
 
 
 def _collection_patterns(native: Callable[[], dict[str, str]]) -> dict[str, str]:
@@ -172,37 +190,3 @@ def _check_sizes(native: Callable[..., Any], n: pypsa.Network, c: Any, *a: Any, 
     """PyPSA takes whatever has a `p_nom` to have a `p_nom_max` too."""
     if c.name != STORE:
         native(n, c, *a, **k)
-
-
-def _slice(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> pypsa.Network:
-    """Leave out the stores of the aggregators that a slice leaves out."""
-    part = native(n, *a, **k)
-    static = stores(part).static
-    if (gone := ~static["aggregator"].isin(aggregators(part).names)).any():
-        part.remove(STORE, static.index[gone])
-    return part
-
-
-def _cluster(native: Callable[..., Any], clusterer: Any, *a: Any, **k: Any) -> Any:
-    """Take the stores along with their aggregators. PyPSA keeps only what has a bus."""
-    clustering, c = native(clusterer, *a, **k), stores(clusterer._n)
-    kept = c.static[c.static["aggregator"].isin(aggregators(clustering.n).names)]
-    if not kept.empty:
-        clustering.n.add(STORE, kept.index, **kept)
-        for attr, table in (
-            c.dynamic.items() if by_keyword(native, a, k).get("with_time", True) else ()
-        ):
-            stores(clustering.n).dynamic[attr] = table.loc[:, table.columns.isin(kept.index)].copy()
-    return clustering
-
-
-def _aggregate(
-    native: Callable[..., Any], n: pypsa.Network, busmap: Any, component: str, *a: Any, **k: Any
-) -> Any:
-    if component in (NAME, LIST_NAME) and not aggregators(n).static.empty:
-        raise InputError(
-            f"{NAME}s cannot be merged into one: behind a common meter the surplus of one would "
-            "cover the demand of another, which changes their import. Leave them out of "
-            "aggregate_one_ports, and each moves to its clustered bus as it is."
-        )
-    return native(n, busmap, component, *a, **k)

@@ -32,6 +32,9 @@ class Steps(Protocol):
     def before_solve(self, n: pypsa.Network) -> None:
         """Run after the user's hook."""
 
+    def after_failure(self, n: pypsa.Network) -> None:
+        """Run when `n.optimize` or `solve_model` has found the model infeasible."""
+
     def around_solution(self, n: pypsa.Network, assign: Callable[[], None]) -> None:
         """Run instead of `assign_solution`, which is `assign`."""
 
@@ -60,6 +63,13 @@ def restore_snapshot_name(n: pypsa.Network) -> pypsa.Network:
     for table in (n.snapshot_weightings, *(t for c in n.c.values() for t in c.dynamic.values())):
         table.index.name = "snapshot"
     return n
+
+
+def relabel_snapshots(n: pypsa.Network, labels: pd.Index) -> None:
+    """Give the snapshots other labels, and keep all data. `n.set_snapshots` would drop them."""
+    for table in (n._snapshots_data, *(t for c in n.c.values() for t in c.dynamic.values())):
+        table.index = labels
+    restore_snapshot_name(n)
 
 
 def snapshot_coords(n: pypsa.Network) -> xr.Coordinates:

@@ -10,6 +10,8 @@ import pypsa
 
 OPTIMIZE = "optimization.optimize:OptimizationAccessor"
 STATISTICS = "statistics.expressions:StatisticsAccessor"
+TEMPORAL = "clustering.temporal:TemporalClusteringMixin"
+TEMPORAL_METHODS = ("resample", "downsample", "segment", "from_snapshot_map")
 SUB_NETWORK = "network.power_flow:SubNetworkPowerFlowMixin"
 
 # These build or solve models by themselves, and hand `extra_functionality` on.
@@ -28,6 +30,7 @@ METRICS = (
 POINTS = (
     "clustering.spatial:SpatialClusteringMixin.get_clustering_from_busmap",
     "clustering.spatial:aggregateoneport",
+    *(f"{TEMPORAL}.get_{name}_result" for name in TEMPORAL_METHODS),
     "collection:_get_method_patterns",
     "common:as_index",
     "components.array:_from_xarray",
@@ -37,9 +40,12 @@ POINTS = (
     "components.legacy:Component",
     "components.types:add_component_type",
     "components.types:component_types_df",
+    "components.types:get",
     "consistency:ConsistencyError",
     "consistency:check_static_power_attributes",
     "deprecations:COMPONENT_ALIAS_DICT",
+    "network.io:_ImporterExcel.__init__",
+    "network.io:_coerce_string_dtypes",
     "network.io:_get_safe_excel_sheet_name",
     "networks:Network.__getstate__",
     "networks:Network._export_to_exporter",
@@ -52,6 +58,7 @@ POINTS = (
     "networks:Network.copy",
     "networks:Network.equals",
     "networks:Network.lpf",
+    "networks:Network.merge",
     "networks:Network.pf",
     "networks:Network.slice_network",
     "optimization.expressions:StatisticExpressionsAccessor._get_operational_variable",
@@ -60,6 +67,7 @@ POINTS = (
     f"{OPTIMIZE}._add_near_opt_constraint",
     f"{OPTIMIZE}.assign_solution",
     f"{OPTIMIZE}.create_model",
+    f"{OPTIMIZE}.fix_optimal_capacities",
     f"{OPTIMIZE}.post_processing",
     f"{OPTIMIZE}.solve_model",
     *(f"{OPTIMIZE}.{name}" for name in WORKFLOWS),

@@ -2,7 +2,16 @@
 
 from collections.abc import Callable
 
-from pypsa_prosumer._pypsa import budget, component_tables, files, power_flow, solving, statistics
+from pypsa_prosumer._pypsa import (
+    budget,
+    component_tables,
+    files,
+    power_flow,
+    solving,
+    statistics,
+    temporal,
+    workflows,
+)
 from pypsa_prosumer._pypsa.internals import Steps
 from pypsa_prosumer._pypsa.points import OPTIMIZE, POINTS, locate
 from pypsa_prosumer.component.aggregators import NAME
@@ -17,7 +26,7 @@ def register(*further: Callable[[], None]) -> None:
         locate(point)
     if NAME in locate("components.types:component_types_df").index:
         return
-    for part in (component_tables, files, power_flow, statistics, budget):
+    for part in (component_tables, workflows, temporal, files, power_flow, statistics, budget):
         part.install()
     for install in further:
         install()

@@ -14,7 +14,7 @@ import pypsa
 from pypsa_prosumer._pypsa.files import refuse_if_left_out
 from pypsa_prosumer._pypsa.internals import Hook, Steps, model_positions
 from pypsa_prosumer._pypsa.points import OPTIMIZE, WORKFLOWS, by_keyword, locate, wrap, wrapped
-from pypsa_prosumer.component.aggregators import LIST_NAME, NAME, aggregators
+from pypsa_prosumer.component.aggregators import LIST_NAME, NAME, TYPES, aggregators
 from pypsa_prosumer.component.checks import refuse_missing
 from pypsa_prosumer.component.solved import clear_results
 from pypsa_prosumer.errors import InputError, SolveError
@@ -33,7 +33,7 @@ def install() -> None:
     """Wrap `n.optimize`, its methods and `n.consistency_check`."""
     wrap(f"{OPTIMIZE}.__call__", _optimize)
     wrap(f"{OPTIMIZE}.create_model", _create_model)
-    wrap(f"{OPTIMIZE}.solve_model", _solve)
+    wrap(f"{OPTIMIZE}.solve_model", _solve_and_explain)
     wrap(f"{OPTIMIZE}.assign_solution", _assign_solution)
     wrap(f"{OPTIMIZE}.post_processing", _post_processing)
     wrap(f"{OPTIMIZE}.optimize_mga_in_multiple_directions", _in_processes)
@@ -80,9 +80,16 @@ def _solve(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
     return native(accessor, **given)
 
 
+def _solve_and_explain(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
+    status, condition = _solve(native, accessor, *a, **k)
+    if "infeasible" in condition:
+        _steps().after_failure(accessor._n)
+    return status, condition
+
+
 def _optimize(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
     with _building():
-        return _checked_first(wrapped(native, _solve), accessor, *a, **k)
+        return _checked_first(wrapped(native, _solve_and_explain), accessor, *a, **k)
 
 
 def _in_processes(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
@@ -133,9 +140,10 @@ def _consistency_check(
     native: Callable[..., Any], n: pypsa.Network, check_dtypes: bool = False, strict: Any = None
 ) -> None:
     """Report bad aggregators as PyPSA reports others: by a warning, or an error if `strict`."""
-    raises = strict is not None and ("all" in strict or LIST_NAME in strict)
-    if raises and "all" not in strict:
-        strict = [option for option in strict if option != LIST_NAME]
+    ours = {kind.list_name for kind in TYPES}
+    raises = strict is not None and not {"all", *ours}.isdisjoint(strict)
+    if raises:
+        strict = [option for option in strict if option not in ours]
     native(n, check_dtypes=check_dtypes, strict=strict)
     if _BUILDING.get():
         return  # a solve checks its own snapshots, and refuses

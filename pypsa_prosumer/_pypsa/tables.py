@@ -7,6 +7,8 @@ import pandas as pd
 import pypsa
 from numpy.typing import NDArray
 
+from pypsa_prosumer.validators import as_numbers
+
 Array = NDArray[Any]
 
 
@@ -94,15 +96,6 @@ class Assets:
         total = np.zeros((len(buses), len(values)))
         np.add.at(total, at[at >= 0], values.T[at >= 0])
         return total.T
-
-
-def as_numbers(given: Array) -> Array:
-    """Return the values as floats, with NaN for any that is not a number."""
-    try:
-        return given.astype(float, copy=False)
-    except (TypeError, ValueError):
-        numbers = pd.to_numeric(pd.Series(given.ravel()), errors="coerce")
-        return numbers.to_numpy(float, na_value=np.nan).reshape(given.shape)
 
 
 def drawn_by_loads(loads: Assets) -> Array:

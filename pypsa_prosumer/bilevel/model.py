@@ -12,7 +12,7 @@ from scipy import sparse
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.balance import withdraw
-from pypsa_prosumer._pypsa.budget import _MARK
+from pypsa_prosumer._pypsa.budget import has_budget
 from pypsa_prosumer.bilevel.backstop import define_backstop
 from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions
 from pypsa_prosumer.bilevel.direction import tariff_problems
@@ -141,7 +141,7 @@ def _steering_problems(n: pypsa.Network, f: Fleet) -> Iterator[Problem]:
     if unweighted and (n.investment_period_weightings["objective"] != 1).any():
         cause = "but the model leaves out the weightings of the investment periods."
         remedy = "Solve with multi_investment_periods=True."
-    elif _MARK in n.model.parameters or n.model.sense != "min":
+    elif has_budget(n.model) or n.model.sense != "min":
         cause = "but this solve does not minimise system cost, so it gives no spot prices."
         remedy = "Set both spot factors to 0."
     else:

@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.component.aggregators import NAME, aggregators, stores
+from pypsa_prosumer.component.aggregators import NAME, TYPES, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.reading import read_fleet
@@ -63,7 +63,8 @@ def to_native(n: pypsa.Network) -> pypsa.Network:
     """
     parts = {} if aggregators(n).active_assets.empty else _describe(n)
     copy = internals.copy_without_model(n)
-    for c in (aggregators(copy), stores(copy)):  # PyPSA 1.2 cannot `remove` from scenarios
+    for kind in TYPES:  # PyPSA 1.2 cannot `remove` from scenarios
+        c = copy.components[kind.list_name]
         c.static = c.static.iloc[:0]
         c.dynamic.update({attr: table.iloc[:, :0] for attr, table in c.dynamic.items()})
     for suffix, (static, series) in parts.items():
@@ -173,6 +174,9 @@ def _add(
     }
     buses = static["bus"].groupby(level="name", sort=False).first().to_numpy()
     n.add(component, names, bus=buses, carrier=carrier, **custom)
+    if suffix == " store":  # an AC study keeps these as they are when demand grows
+        marked = c.static.get("behind_meter", pd.Series(False, c.static.index)).isin([True])
+        c.static["behind_meter"] = marked | c.static.index.isin(index)
     for attr in static.columns:
         c.static.loc[index, attr] = static[attr].to_numpy()
     for attr, frame in series.items():

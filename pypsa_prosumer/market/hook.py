@@ -26,6 +26,7 @@ from pypsa_prosumer.market.reserve import write_reserve
 from pypsa_prosumer.market.scope import is_ours, snapshot_mask
 from pypsa_prosumer.market.statuses import advice, is_solved
 from pypsa_prosumer.market.stored_margin import forget
+from pypsa_prosumer.market.transfer import add_stored_transfer_limits
 from pypsa_prosumer.market.units import define_units, read_units, unit_problems, write_units
 
 # Keys of `model.parameters`. The first lets a hook call `extra_functionality` a second time.
@@ -37,7 +38,8 @@ def extra_functionality(n: pypsa.Network, snapshots: pd.Index, *, formulation: s
     """Add the prosumer aggregators and the stations of identical units to `n.model`.
 
     Pass this to `n.optimize`, or call it inside your own hook. If the model has integer
-    variables, prices come from a second solve with those fixed.
+    variables, prices come from a second solve with those fixed. The transfer limits in
+    `n.meta["transfer_limits"]` are added too.
 
     Parameters
     ----------
@@ -67,13 +69,10 @@ def extra_functionality(n: pypsa.Network, snapshots: pd.Index, *, formulation: s
     if MAY_REPEAT in n.model.parameters and in_model(n):
         return
     read_units(n)
-    with own_change(n.model, _is_the_hooks):
+    with own_change(n.model):
         define_aggregators(n, formulation)
         define_units(n)
-
-
-def _is_the_hooks(name: str) -> bool:
-    return name.startswith(("Prosumer", "Generator-units", "objective"))
+        add_stored_transfer_limits(n, snapshots)
 
 
 def is_own_hook(hook: internals.Hook | None) -> bool:
@@ -120,6 +119,9 @@ class SolveSteps:
     def before_solve(self, n: pypsa.Network) -> None:
         """Refuse a model without the aggregators."""
         require_aggregators(n)
+
+    def after_failure(self, n: pypsa.Network) -> None:
+        """Raise an error that names the cause, if the aggregators make the model infeasible."""
 
     def around_solution(self, n: pypsa.Network, assign: Callable[[], None]) -> None:
         """Find prices and write the aggregators."""

@@ -10,11 +10,12 @@ import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.axes import Axes, Term
-from pypsa_prosumer._pypsa.tables import Array, as_numbers
+from pypsa_prosumer._pypsa.tables import Array
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.market.scope import snapshot_mask
+from pypsa_prosumer.validators import as_numbers
 
 Region = str | Collection[str]
 _KEYS = {"source", "target", "forward", "reverse", "by"}

@@ -14,6 +14,7 @@ from regional_networks import AGG, assert_close, assert_same_aggregators, series
 
 import pypsa_prosumer as pro
 from pypsa_prosumer._pypsa import files
+from pypsa_prosumer._pypsa.tables import Assets
 
 HERE = Path(__file__).parent
 
@@ -105,3 +106,31 @@ def test_a_network_stored_by_release_0_1_opens_whole(name):
             np.testing.assert_allclose(found, row.astype(float), atol=1e-9, err_msg=attr)
         else:
             assert str(n.c[AGG].static.at[aggregator, attr]) == row.iloc[0], attr
+
+
+@pytest.mark.parametrize("name", ["network.nc", "csv", "network.xlsx"])
+def test_stores_and_chosen_sizes_of_the_second_release_open_whole(name):
+    """Release 2e66e25 wrote these files, and the expected values from its network in memory."""
+    stored, n = HERE / "stored_with_stores", pypsa.Network()
+    if name.endswith(".xlsx"):
+        n.import_from_excel(stored / name, engine="openpyxl")
+    else:
+        n = pypsa.Network(stored / name)
+    expected = pd.read_csv(stored / "expected.csv", index_col=[0, 1, 2], dtype=str, na_filter=False)
+    assert len(expected) > 150
+    for (component, attr, asset), row in expected.iterrows():
+        c = n.c[component]
+        if c.defaults.at[attr, "type"] in ("string", "boolean"):
+            assert str(c.static.at[asset, attr]) == row.iloc[0], attr
+        else:
+            found = Assets(n, component, names=pd.Index([asset]))[attr][:, 0]
+            values = row.replace("", "nan").astype(float)
+            np.testing.assert_allclose(found, values, atol=1e-9, err_msg=attr)
+    bills = pd.read_csv(stored / "bills.csv", index_col=0)
+    np.testing.assert_allclose(pro.bills(n)[bills.columns], bills, atol=1e-6)
+    assert n.c.prosumer_charges.static.empty
+    if name == "network.nc":
+        objective, sizes = n.objective, n.c[AGG].static.filter(like="_nom_opt").copy()
+        n.optimize(extra_functionality=pro.extra_functionality)
+        assert n.objective == pytest.approx(objective)
+        np.testing.assert_allclose(n.c[AGG].static[sizes.columns], sizes, atol=1e-6)

@@ -4,7 +4,6 @@ import pypsa
 import pytest
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.market.transfer import add_stored_transfer_limits
 
 NEEDED = np.array([300.0, 300, 40, 300])
 
@@ -136,8 +135,8 @@ def test_bad_limits_are_refused_and_leave_the_model_as_it_was():
 def test_limits_that_are_stored_in_the_network():
     n = border()
     n.meta["transfer_limits"] = [{"source": "B-1", "target": "A", "forward": 5, "reverse": 90}]
-    n.optimize(extra_functionality=add_stored_transfer_limits)
+    n.optimize(extra_functionality=pro.extra_functionality)
     assert sent(n) == pytest.approx([90, 90, 40, 90])
     n.meta["transfer_limits"][0]["backward"] = 1
     with pytest.raises(pro.InputError, match="transfer_limits.*backward"):
-        add_stored_transfer_limits(n, n.snapshots)
+        n.optimize(extra_functionality=pro.extra_functionality)

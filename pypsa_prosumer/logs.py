@@ -10,7 +10,7 @@ from logging.handlers import BufferingHandler
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Hold back log messages that would come once for every block. The caveats sum them up."""
+    """Suppress log messages that would repeat for every block. The caveats summarise them."""
     own = [f"pypsa_prosumer.{name}" for name in ("market", "rolling", "networks")]
     names = ("pypsa", "linopy", "pandapower", *own)
     loggers = [logging.getLogger(name) for name in names]
@@ -26,11 +26,11 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """Gather what is meant for the user, which in a worker would reach nobody.
+    """Collect the warnings and the AC study's log messages, which a worker could not show.
 
-    The list is filled when the block ends, with warnings and with the AC study's log messages.
+    The list that this yields is filled when the block ends.
     """
-    said: list[str] = []
+    messages: list[str] = []
     handler = BufferingHandler(sys.maxsize)
     handler.setLevel(logging.WARNING)
     loggers = [logging.getLogger(f"pypsa_prosumer.{name}") for name in ("ac", "stability")]
@@ -41,10 +41,10 @@ def collected() -> Iterator[list[str]]:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            yield said
+            yield messages
     finally:
         for logger, propagate in zip(loggers, passed_on, strict=True):
             logger.removeHandler(handler)
             logger.propagate = propagate
     texts = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    said += dict.fromkeys(texts + [record.getMessage() for record in handler.buffer])
+    messages += dict.fromkeys(texts + [record.getMessage() for record in handler.buffer])

@@ -32,7 +32,7 @@ def count_workers(asked: int | None) -> int:
 
 
 def new_executor(count: int) -> loky.ProcessPoolExecutor:
-    """Return an executor. Its first task starts it, and belongs under `interrupts_deferred`."""
+    """Return an executor. Submit its first task, which starts it, under `interrupts_deferred`."""
     if _CAN_MASK:
         # The tracker unblocks Ctrl-C when it starts, which loky would have it do just before the
         # first worker inherits the mask.
@@ -46,7 +46,7 @@ def new_executor(count: int) -> loky.ProcessPoolExecutor:
 
 @contextmanager
 def interrupts_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends.
+    """Delay Ctrl-C until the block ends.
 
     Raised at once, it can leave an executor half updated, or be swallowed by a finaliser. A
     process that starts in the block inherits the mask, and so prints no traceback while it loads.
@@ -68,7 +68,7 @@ def interrupts_deferred() -> Iterator[None]:
 
 
 def _follow_parent(pid: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed outright."""
+    """Make a worker ignore Ctrl-C, and exit when its parent does, even if that is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     tqdm.set_lock(threading.RLock())  # Its own would be a semaphore, reported as leaked at the end.
 

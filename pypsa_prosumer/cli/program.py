@@ -1,4 +1,4 @@
-"""Choose a command, and turn whatever stops it into one line and an exit status."""
+"""The command line's entry point, which turns any error into one line and an exit status."""
 
 from __future__ import annotations
 

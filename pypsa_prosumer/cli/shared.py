@@ -1,4 +1,4 @@
-"""What several commands share: options, and the table that they print."""
+"""The options and the printed summary that several commands share."""
 
 import argparse
 from typing import Any
@@ -53,7 +53,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
 
 def for_python(options: dict[str, Any]) -> dict[str, Any]:
-    """Turn those options into arguments of `run_study` and `run_network`."""
+    """Return the parsed options as arguments of `run_study` and `run_network`."""
     rules = {key: options.pop(key) for key in ("commitment", "horizon", "overlap")}
     reading = options.pop("read_option")
     return options | {
@@ -63,7 +63,7 @@ def for_python(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def show(results: Study) -> None:
-    """Print a folder's results in brief."""
+    """Print the main columns of a study's summary, its caveats and the report's path."""
     table = results.summary.filter(list(_SHOWN)).rename(columns=_SHOWN).rename_axis(None)
     formats = {"eigenvalue": "{:.2f}".format}
     print(table.to_string(float_format="{:,.0f}".format, formatters=formats, na_rep="-"))

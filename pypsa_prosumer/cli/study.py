@@ -6,15 +6,23 @@ from typing import Any
 from pypsa_prosumer import study
 from pypsa_prosumer.cli.shared import add_run_options, for_python, show
 from pypsa_prosumer.networks._nem14.assumptions import PRESETS
-from pypsa_prosumer.study.stored.runs import BEHAVIOURS, SCENARIOS
+from pypsa_prosumer.study.stored.runs import BEHAVIOURS, SCENARIOS, TARIFFS, VPP
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     slack = "share by which the market may worsen the prosumers' optimum (default: 0)"
+    tariffs = f"{', '.join(TARIFFS)}, or {VPP} for a virtual power plant (default: the preset's)"
     for option, dest, kind, metavar, text in (
         ("--scenario", "scenarios", str, "NAME", f"{', '.join(SCENARIOS)} (default: all)"),
         ("--storage-hours", "storage_hours", float, "H", "kWh per kW of rooftop PV (default: 4)"),
+        (
+            "--tariff",
+            "tariffs",
+            str,
+            "NAME",
+            tariffs,
+        ),
         ("--behaviour", "behaviours", str, "NAME", f"{', '.join(BEHAVIOURS)} (default: the first)"),
         ("--import-slack", "import_slack_pu", float, "PU", slack),
     ):
@@ -28,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--preset",
         choices=PRESETS,
-        help="real homes' proportions, or the paper's (default: neither)",
+        help="a set of assumptions; nem is the most realistic (default: none)",
     )
     add("--assumptions", metavar="TOML", help="overrides of the network's assumptions")
     add(

@@ -1,4 +1,4 @@
-"""The NEM study, and the same chain for any network: run it, resume it and read its results."""
+"""Run, resume and read the NEM study, or the same analysis of a network of your own."""
 
 from pypsa_prosumer.study.own_network import run_network
 from pypsa_prosumer.study.results import Study, open_study

@@ -14,8 +14,9 @@ from pypsa_prosumer._pypsa.internals import restore_snapshot_name
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.logs import collected
 from pypsa_prosumer.plot.axes import literal, mark_synthetic
+from pypsa_prosumer.plot.stability import curve_points
 from pypsa_prosumer.study.pictures import new_axes, to_png
-from pypsa_prosumer.study.settings import Stability
+from pypsa_prosumer.study.settings import StabilitySettings
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.summary import PARTICIPATION
 from pypsa_prosumer.study.stored.tables import from_csv, labelled, to_csv, with_snapshots
@@ -37,21 +38,21 @@ def compile_kernel() -> Files:
     return {}
 
 
-def assess_block(n: pypsa.Network, settings: Stability, name: str) -> Files:
-    """Assess every snapshot of a solved network."""
+def assess_block(n: pypsa.Network, settings: StabilitySettings, name: str) -> Files:
+    """Return the file `name`, with the stability of every snapshot of a solved network."""
     from pypsa_prosumer.stability import assess_stability  # loads numba
 
     options = settings.options
-    with collected() as said:
+    with collected() as messages:
         table = assess_stability(
             restore_snapshot_name(n), **options, participation=True, workers=1, progress=False
         )
-    table["warning"] = [" ".join(said), *[""] * (len(table) - 1)]
+    table["warning"] = [" ".join(messages), *[""] * (len(table) - 1)]
     return {name: to_csv(labelled(with_snapshots(table), n))}
 
 
 def merge(blocks: Sequence[bytes]) -> Files:
-    """Put the blocks' tables together, with the participation factors in a table of their own."""
+    """Return the blocks' tables joined, with the participation factors in a separate file."""
     table = pd.concat([from_csv(data) for data in blocks], ignore_index=True)
     factors = table.loc[:, table.columns.str.startswith(PARTICIPATION)]
     return {
@@ -63,7 +64,7 @@ def merge(blocks: Sequence[bytes]) -> Files:
 
 
 def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
-    """Positions of the first, last, heaviest, lightest and weakest hour, and of one to draw."""
+    """Return the rows of the first, last, heaviest, lightest and weakest hour, and one to draw."""
     table = table.reset_index(drop=True)
     chosen = {0, len(table) - 1}
     if table["load_mw"].notna().any():
@@ -77,8 +78,10 @@ def sample_hours(table: pd.DataFrame) -> tuple[list[int], int | None]:
 
 
 @collected()  # Its warnings repeat those of the assessment.
-def cross_check(n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: Stability) -> Files:
-    """Solve snapshots with pandapower, and draw the PV curves of one."""
+def cross_check(
+    n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: StabilitySettings
+) -> Files:
+    """Return pandapower's power flow of the snapshots, and the PV curves of the one `drawn`."""
     import pandapower
 
     from pypsa_prosumer.ac import to_pandapower
@@ -88,9 +91,13 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: Sta
     for snapshot in snapshots:
         net = to_pandapower(restore_snapshot_name(n), snapshot)
         if snapshot == drawn:
-            ax = plot.pv_curves(loadability(net, **settings.of_one_pattern), ax=new_axes())
-            title = ", ".join(map(str, [n.name, *(snapshot if n.has_periods else [snapshot])]))
-            ax.figure.suptitle(literal(title), fontsize="medium")
+            result = loadability(net, **settings.of_one_pattern)
+            when = ", ".join(map(str, snapshot if n.has_periods else [snapshot]))
+            files[folder.CURVE_POINTS] = to_csv(
+                labelled(curve_points(result).assign(title=when), n)
+            )
+            ax = plot.pv_curves(result, ax=new_axes())
+            ax.figure.suptitle(literal(f"{n.name}, {when}"), fontsize="medium")
             if n.meta.get("synthetic"):
                 mark_synthetic(ax)
             files[folder.CURVES] = to_png(ax.figure)
@@ -105,7 +112,7 @@ def cross_check(n: pypsa.Network, snapshots: pd.Index, drawn: Any, settings: Sta
                 (theirs - modal_analysis(net, q_limits=False).v_mag_pu).abs().max()
             )
         except (pandapower.LoadflowNotConverged, SolveError):
-            pass  # The row says so.
+            pass  # The column `converged` records it.
         rows.append({"converged": bool(net.converged)} | row)
     table = labelled(with_snapshots(pd.DataFrame(rows, snapshots)), n)
     return files | {folder.CROSS_CHECK: to_csv(table)}

@@ -1,4 +1,4 @@
-"""A network's results apart from its inputs, so that blocks of snapshots can be solved singly."""
+"""Separate a network's results from its inputs, so that blocks can be solved one at a time."""
 
 from __future__ import annotations
 
@@ -34,9 +34,10 @@ class Results:
 
     @classmethod
     def of(cls, n: pypsa.Network, first: int = 0, before: Collection[Key] | None = None) -> Results:
-        """Take the results of a network whose first snapshot is at position `first`.
+        """Return the results of a network whose first snapshot is at position `first`.
 
-        Any series that is not among those from `before` the solve counts too: a hook made it.
+        `before` lists the series that existed before the solve. Any other was written by a hook,
+        and is a result too.
         """
         rows = pd.RangeIndex(first, first + len(n.snapshots))
         return cls(
@@ -55,18 +56,18 @@ class Results:
 
     @classmethod
     def join(cls, parts: Sequence[Results]) -> Results:
-        """Put consecutive blocks together."""
+        """Return the results of consecutive blocks as one."""
         keys = dict.fromkeys(key for part in parts for key in part.series)
         series = {k: pd.concat([p.series[k] for p in parts if k in p.series]) for k in keys}
         return cls(series, parts[-1].sizes if parts else {})
 
     def at(self, rows: range) -> Results:
-        """Keep only these positions."""
+        """Return the results at these positions."""
         series = {k: t.loc[rows.start : rows.stop - 1] for k, t in self.series.items()}
         return Results(series, self.sizes)
 
     def put_into(self, n: pypsa.Network, first: int = 0) -> None:
-        """Write into a network whose first snapshot is at position `first`."""
+        """Write the results into a network whose first snapshot is at position `first`."""
         rows = pd.RangeIndex(first, first + len(n.snapshots))
         for (component, attr), table in self.series.items():
             table = table.reindex(rows).set_axis(n.snapshots)
@@ -75,19 +76,19 @@ class Results:
             aggregators(n).static[attr] = sizes
 
     def to_bytes(self) -> bytes:
-        """Encode as NumPy's npz, which is exact, quick and free of pickles."""
+        """Return the results in NumPy's npz format, which is exact, fast and needs no pickle."""
         arrays: dict[str, Any] = dict(self.sizes)
         for (component, attr), table in self.series.items():
             arrays[f"{component}/{attr}/values"] = table.to_numpy()
             arrays[f"{component}/{attr}/rows"] = table.index.to_numpy()
             arrays[f"{component}/{attr}/names"] = np.array(list(table.columns), str)
         buffer = io.BytesIO()
-        np.savez(buffer, **arrays)  # Packing a year would take seconds, for files that do not last.
+        np.savez(buffer, **arrays)  # Compression would be slow, and checkpoints are temporary.
         return buffer.getvalue()
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Results:
-        """Decode what `to_bytes` gave."""
+        """Return the results that `to_bytes` encoded."""
         series = {}
         with np.load(io.BytesIO(data)) as arrays:
             sizes = {name: arrays[name] for name in arrays if "/" not in name}
@@ -117,7 +118,7 @@ def unsolve(n: pypsa.Network) -> None:
 
 
 def cut(n: pypsa.Network, rows: Sequence[int], results: Results | None = None) -> pypsa.Network:
-    """Copy the snapshots at `rows`, which must be consecutive if there are results to add."""
+    """Return a copy with the snapshots at `rows`, which must be consecutive to add `results`."""
     part = internals.copy_without_model(n)
     if len(rows) < len(n.snapshots):
         part.set_snapshots(n.snapshots[list(rows)])  # quicker than copy(snapshots=)
@@ -127,7 +128,7 @@ def cut(n: pypsa.Network, rows: Sequence[int], results: Results | None = None) -
 
 
 def mark_solved(n: pypsa.Network, cost: float | None) -> None:
-    """Set what a solve of fixed capacities sets, beside its series."""
+    """Set the objective and the optimal capacities, as a solve with fixed capacities would."""
     n.calculate_dependent_values()
     for c in n.components:
         for optimum in c.static.columns.intersection([f"{x}_nom_opt" for x in "pse"]):
@@ -136,7 +137,7 @@ def mark_solved(n: pypsa.Network, cost: float | None) -> None:
 
 
 def to_netcdf(n: pypsa.Network) -> bytes:
-    """Encode a network as PyPSA writes it."""
+    """Return the contents of the network's netCDF file."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "network.nc"
         n.export_to_netcdf(path, compression={"zlib": True, "complevel": 1})

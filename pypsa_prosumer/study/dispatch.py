@@ -11,7 +11,6 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer._pypsa.as_built import beyond_pypsa
 from pypsa_prosumer.bilevel.lookahead import needs_lookahead
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.errors import InputError, refuse
@@ -38,19 +37,19 @@ NODAL_PRICE = "price:"
 
 
 class Block(NamedTuple):
-    """Positions of the snapshots that a task keeps, and of those that it must see."""
+    """The positions of the snapshots whose results a task keeps, and of all that it needs."""
 
     kept: range
     seen: range
 
 
 def snapshots_in(n: pypsa.Network, hours: float, least: int = 1) -> int:
-    """How many snapshots make these hours."""
+    """Return the number of snapshots that cover these hours."""
     return max(round(hours / n.snapshot_weightings["stores"].mean()), least)
 
 
 def window(n: pypsa.Network, rules: DispatchSettings) -> tuple[int, int]:
-    """The horizon and the overlap, in snapshots."""
+    """Return the horizon and the overlap, in snapshots."""
     if not rules.horizon:
         return len(n.snapshots), 0
     horizon = snapshots_in(n, rules.horizon)
@@ -58,7 +57,7 @@ def window(n: pypsa.Network, rules: DispatchSettings) -> tuple[int, int]:
 
 
 def lay_out_blocks(n: pypsa.Network, rules: DispatchSettings, see_all: bool = False) -> list[Block]:
-    """Divide the snapshots so that the windows are those of one uninterrupted run."""
+    """Return blocks of snapshots whose windows are the same as in one uninterrupted run."""
     total = len(n.snapshots)
     horizon, overlap = window(n, rules)
     step = horizon - overlap
@@ -77,7 +76,7 @@ def lay_out_blocks(n: pypsa.Network, rules: DispatchSettings, see_all: bool = Fa
 
 
 def check_inputs(n: pypsa.Network, rules: DispatchSettings) -> None:
-    """Refuse now what only a late block would, or none because each sees just a part."""
+    """Raise `InputError` for bad inputs anywhere in the network, before any block is solved."""
     problems = [problem for problem in solve_problems(n) if problem.refused]  # The solve warns.
     if window(n, rules)[0] < len(n.snapshots):
         at_once = "or set the horizon to 0, which makes a single window."
@@ -87,7 +86,7 @@ def check_inputs(n: pypsa.Network, rules: DispatchSettings) -> None:
 
 
 def obstacle_to_windows(n: pypsa.Network) -> str:
-    """What ties all snapshots together, if anything does."""
+    """Return a description of the first input that couples all snapshots, or an empty string."""
     found = (p for p in ties(n) if p.refused)
     return next(
         (f"{p.component} {p.name!r}: {p.attribute} refers to the whole horizon" for p in found),
@@ -96,7 +95,7 @@ def obstacle_to_windows(n: pypsa.Network) -> str:
 
 
 def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: DispatchSettings) -> None:
-    """The study's hook."""
+    """Add the aggregators, the reserve, the angle limit and the losses to the model."""
     extra_functionality(n, snapshots)
     define_shedding_limit(n)
     if rules.reserve_share:
@@ -115,7 +114,7 @@ def market_rules(n: pypsa.Network, snapshots: pd.Index, rules: DispatchSettings)
 
 @dataclass(frozen=True)
 class Market:
-    """The rules, the user's own hook and the margin to keep. Called, it is the hook of a run."""
+    """The rules, the user's own hook and the margin to keep. An instance is a run's hook."""
 
     rules: DispatchSettings
     hook: UserHook | None = None
@@ -141,12 +140,11 @@ def _model_options(n: pypsa.Network, rules: DispatchSettings) -> dict[str, Any]:
     return options | ({"multi_investment_periods": True} if n.has_periods else {})
 
 
-def try_hook(n: pypsa.Network, market: Market) -> tuple[set[str], str]:
-    """Try one window. Return what it adds to PyPSA, and what keeps the hook out of windows."""
+def obstacle_in_hook(n: pypsa.Network, market: Market) -> str:
+    """Return why the user's hook cannot be applied to each window, or an empty string."""
     assert market.hook is not None
-    rows = range(min(window(n, market.rules)[0], len(n.snapshots)))
     part = internals.copy_without_model(n)
-    snapshots = part.snapshots[: len(rows)]
+    snapshots = part.snapshots[: window(n, market.rules)[0]]
     with collected():
         options = _model_options(n, market.rules)
         m = part.optimize.create_model(snapshots, include_objective_constant=False, **options)
@@ -155,17 +153,15 @@ def try_hook(n: pypsa.Network, market: Market) -> tuple[set[str], str]:
         try:
             market.hook(part, internals.model_snapshots(part))
         except InputError as error:
-            if len(rows) == len(n.snapshots):
-                raise
-            return set(), f"Given one window's snapshots: {str(error).rstrip('.')}"
+            return f"Given one window's snapshots: {str(error).rstrip('.')}"
     tie = tie_between_snapshots(m, before)
-    return set(beyond_pypsa(part) or ()), tie and f"The hook's {tie} ties snapshots together"
+    return tie and f"The hook's {tie} ties snapshots together"
 
 
 def _solve(n: pypsa.Network, market: Market, size: tuple[int, int], **span: Any) -> pd.DataFrame:
-    """Dispatch, and return the table of windows with any warnings in its first row."""
+    """Dispatch the network, and return the table of windows with any warnings in its first row."""
     rules = market.rules
-    with collected() as said:
+    with collected() as messages:
         windows = optimize_with_rolling_horizon(
             n,
             horizon=size[0],
@@ -180,8 +176,9 @@ def _solve(n: pypsa.Network, market: Market, size: tuple[int, int], **span: Any)
             **(market.margin.arguments if market.margin else {}),
             **_model_options(n, rules),
         )
-    said = [text for text in said if "kept_margin(n)" not in text]  # The caveats count all blocks.
-    windows["warning"] = [" ".join(said), *[""] * (len(windows) - 1)]
+    # A block's warning of a margin shortfall is dropped, since the caveats count all blocks.
+    messages = [text for text in messages if "kept_margin(n)" not in text]
+    windows["warning"] = [" ".join(messages), *[""] * (len(windows) - 1)]
     return windows.assign(start=windows["start"].map(str), end=windows["end"].map(str))
 
 
@@ -223,8 +220,8 @@ def assemble(
     return run_files(n, windows)
 
 
-def dispatch_briefly(n: pypsa.Network, market: Market, name: str) -> Files:
-    """Solve a run of the report's comparisons, and keep only its balance and nodal prices."""
+def dispatch_for_comparison(n: pypsa.Network, market: Market, name: str) -> Files:
+    """Solve one of the report's short runs, and return only its balance and nodal prices."""
     _solve(n, market, window(n, market.rules))
     prices = n.c.buses.dynamic["marginal_price"].filter(aggregators(n).static["bus"])
     return {name: to_csv(with_snapshots(balance_table(n).join(prices.add_prefix(NODAL_PRICE))))}

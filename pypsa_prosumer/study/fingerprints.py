@@ -19,20 +19,25 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.component.aggregators import NAME, STORE
 
 HASHES = "input_hashes"
-# The aggregators' columns in the first release. A later one counts only where it is set, so that
-# folders written before it existed still resume.
-_FIRST_COLUMNS = """bus carrier active build_year lifetime sign demand power_factor pv_p_nom
-    pv_p_max_pu pv_curtailable battery_p_nom battery_e_nom battery_p_max_pu battery_p_min_pu
-    state_of_charge_min_pu state_of_charge_initial cyclic_state_of_charge efficiency_store
-    efficiency_dispatch standing_loss export_p_nom import_tariff export_tariff behaviour
-    import_slack_pu p_set q_set""".split()  # noqa: SIM905
+# The columns that each component had when it was first released. A newer column is hashed only if
+# it is set, so that folders written before it existed still resume.
+_FIRST_COLUMNS = {
+    NAME: """bus carrier active build_year lifetime sign demand power_factor pv_p_nom pv_p_max_pu
+        pv_curtailable battery_p_nom battery_e_nom battery_p_max_pu battery_p_min_pu
+        state_of_charge_min_pu state_of_charge_initial cyclic_state_of_charge efficiency_store
+        efficiency_dispatch standing_loss export_p_nom import_tariff export_tariff behaviour
+        import_slack_pu p_set q_set""".split(),  # noqa: SIM905
+    STORE: """aggregator carrier active build_year lifetime p_nom e_nom outflow p_min_pu p_max_pu
+        efficiency_store efficiency_dispatch standing_loss state_of_charge_min_pu
+        state_of_charge_initial cyclic_state_of_charge""".split(),  # noqa: SIM905
+}
 
 
 def input_hashes(n: pypsa.Network) -> dict[str, str]:
-    """A hash of each component's tables, to tell whether and where two networks differ."""
+    """Return a hash of each component's tables, to tell whether and where two networks differ."""
     tables = {"snapshots": [n.snapshot_weightings, n.investment_period_weightings]}
     tables |= {c.name: [_static(c), *c.dynamic.values()] for c in n.components if len(c.static)}
     tables = {k: v for k, v in tables.items() if k not in ("Shape", "SubNetwork")}
@@ -50,20 +55,20 @@ def input_hashes(n: pypsa.Network) -> dict[str, str]:
 
 
 def _static(c: Any) -> pd.DataFrame:
-    if c.name != NAME:
+    if c.name not in _FIRST_COLUMNS:
         return c.static
     later = c.defaults.reindex(c.static.columns.intersection(c.defaults.index))
-    idle = [
+    unset = [
         attr
-        for attr, row in later.drop(_FIRST_COLUMNS, errors="ignore").iterrows()
+        for attr, row in later.drop(_FIRST_COLUMNS[c.name], errors="ignore").iterrows()
         if row["status"] == "Output"
         or (c.static[attr].isna() | (c.static[attr] == row["default"])).all()
     ]
-    return c.static.drop(columns=idle)
+    return c.static.drop(columns=unset)
 
 
 def model_hash(m: linopy.Model) -> str:
-    """A hash of a model's bounds, rows and objective."""
+    """Return a hash of a model's bounds, rows and objective."""
     parts: list[Any] = [m.objective.sense, m.objective.expression.data[["coeffs", "vars"]]]
     parts += [(k, v.type, v.labels, v.lower, v.upper) for k, v in m.variables.items()]
     parts += [(k, c.coeffs, c.vars, c.sign, c.rhs) for k, c in m.constraints.items()]
@@ -73,8 +78,8 @@ def model_hash(m: linopy.Model) -> str:
 class Fingerprint:
     """A hash of the user's own code and data that an object refers to.
 
-    It is the same in any process, and wherever a function stands in its file or notebook. A
-    pickle is neither.
+    Unlike a pickle, it is the same in every process, and does not depend on a function's position
+    in its file or notebook.
 
     Attributes
     ----------
@@ -160,7 +165,7 @@ def _data(value: Any) -> Iterator[Any]:
 
 
 def _network_inputs(n: pypsa.Network) -> Any:
-    """Leave out the results, so that solving a network that a hook refers to changes nothing."""
+    """Return a network's inputs, so that its hash stays the same when it is solved."""
     found = {}
     for c in n.components:
         if c.name not in ("SubNetwork", "Shape"):

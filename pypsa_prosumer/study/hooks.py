@@ -32,7 +32,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pack(value: Any) -> bytes:
-    """Pickle anything, with functions of notebooks and networks with a model."""
+    """Return a pickle of any object, even a notebook's function or a network with a model."""
     buffer = io.BytesIO()
     _Pickler(buffer).dump(value)
     return buffer.getvalue()
@@ -48,7 +48,7 @@ class UserHook:
 
     @classmethod
     def of(cls, function: Any) -> UserHook:
-        """Check and pack a function."""
+        """Return the packed hook, or raise `InputError` if a worker could not call it."""
         name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
         try:
             signature(function).bind("n", "snapshots")
@@ -91,7 +91,7 @@ class UserHook:
 
 
 def _located(error: Exception) -> str:
-    """Such as "KeyError: 'coal' (rules.py, line 7)", at the user's outermost line."""
+    """Return an error with the hook's own line, such as "KeyError: 'coal' (rules.py, line 7)"."""
     place = ""
     for frame in traceback.extract_tb(error.__traceback__)[1:2]:
         # Code that has been pickled no longer knows its file.
@@ -128,12 +128,12 @@ def load_hook(spec: str) -> tuple[Any, Path]:
 
 
 def parts_of(m: linopy.Model) -> set[str]:
-    """Name a model's variables and constraints."""
+    """Return the names of a model's variables and constraints."""
     return {f"variable {k!r}" for k in m.variables} | {f"constraint {k!r}" for k in m.constraints}
 
 
 def tie_between_snapshots(m: linopy.Model, before: set[str]) -> str:
-    """Name a part added since `before` that a seam between two windows would cut, if any."""
+    """Return the name of a part not among `before` that couples snapshots, or an empty string."""
     # The last entry is for linopy's label -1, which stands for no variable.
     size = max(int(v.labels.max()) for v in m.variables.data.values() if v.size) + 2
     position = np.full(size, -1)

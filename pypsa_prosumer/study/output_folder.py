@@ -1,53 +1,62 @@
-"""Whether a study may write to a folder, and keeping other processes out while it does."""
+"""Validate and lock the output folder of a study."""
 
 from __future__ import annotations
 
 import json
+import logging
 import platform
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import locket
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.study.settings import DispatchSettings, Stability, differences
+from pypsa_prosumer.study.settings import differences
+from pypsa_prosumer.study.stored.checksums import PARTIAL, remove, write_atomically
+from pypsa_prosumer.study.stored.damage import (
+    discard_bad_checkpoints,
+    verify_comparison,
+    verify_run,
+)
 from pypsa_prosumer.study.stored.folder import (
     BLOCKS,
     COMPARISON,
-    CROSS_CHECK,
-    CURVES,
     ERROR,
     FORMAT,
     MANIFEST,
     NETWORK,
     NO_STABILITY,
-    PARTIAL,
-    PARTICIPATION,
+    OF_STABILITY,
     REPORT,
-    STABILITY,
     SUMMARY,
     read_manifest,
-    write,
 )
 from pypsa_prosumer.study.stored.runs import Run, in_order
+from pypsa_prosumer.study.stored.summary import growth_rule
 from pypsa_prosumer.study.workers import version
+
+logger = logging.getLogger(__name__)
 
 TABLES = "tables"  # in the settings: the hashes of the network with each table of prosumers
 _OF_DISPATCH = (NETWORK, f"{BLOCKS}/*.npz")
-_OF_STABILITY = (STABILITY, CROSS_CHECK, PARTICIPATION, CURVES, f"{BLOCKS}/stability-*")
+_OF_STABILITY = (*(name for name in OF_STABILITY if name != NO_STABILITY), f"{BLOCKS}/stability-*")
+_GROWTH_RULES = (
+    "Margins of the two growth rules cannot be compared. Before 0.3.0 rooftop PV grew with the "
+    "load, which stability.grow = 'net' still gives."
+)
 _LOCK = ".lock"
 _PACKAGES = "pypsa-prosumer pypsa linopy highspy pandas numpy scipy numba pandapower".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
 class OutputFolder:
-    """The wish to write these runs, made with these settings, to a folder.
+    """A folder that is about to receive these runs, made with these settings.
 
-    `defaults` holds those of settings beyond the two stages'. A folder from before a setting
-    existed was made with its default.
+    `earlier` is nested like `settings`. It holds the value that each setting implicitly had in
+    the releases that did not record it.
     """
 
     folder: Path
@@ -55,10 +64,10 @@ class OutputFolder:
     runs: list[Run]
     inputs: list[Path]
     redo_stability: bool
-    defaults: Mapping[str, Any] = field(default_factory=dict)
+    earlier: Mapping[str, Any] = field(default_factory=dict)
 
     def check(self) -> dict[str, Any]:
-        """Refuse the folder, or return the manifest that it should get. Nothing changes."""
+        """Return the manifest that the folder should get, or raise `InputError`. Writes nothing."""
         folder = self.folder
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Give a folder for the results.")
@@ -69,11 +78,11 @@ class OutputFolder:
         settings = json.loads(json.dumps(self.settings, default=_plain))
         if (folder / MANIFEST).exists():
             old = read_manifest(folder)
-            stages = {"dispatch": asdict(DispatchSettings()), "stability": {}}
-            if settings["stability"]:
-                stages["stability"] = asdict(Stability())
-            for defaults in (stages, self.defaults):
-                old["settings"] = _completed(old["settings"], defaults, settings)
+            old["settings"] = _completed(old["settings"], self.earlier, settings)
+            for run in old["runs"]:
+                redone = self.redo_stability and run in self.runs
+                verify_run(folder / run.name, OF_STABILITY if redone else ())
+            verify_comparison(folder)
             new_names = [run.name for run in self.runs if run not in old["runs"]]
         else:
             old = {"settings": settings, "runs": [], "versions": []}
@@ -85,7 +94,7 @@ class OutputFolder:
                     "folder."
                 )
 
-        # Settings bind only results that exist, so a first attempt that failed can be corrected.
+        # Settings may change until there are results, so that a failed attempt can be corrected.
         dispatched = self._files(old["runs"], *_OF_DISPATCH)
         if dispatched or any(folder.glob(f"{COMPARISON}/*.csv")):
             settings["stability"] = settings["stability"] or old["settings"]["stability"]
@@ -107,8 +116,8 @@ class OutputFolder:
         }
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        """Write the manifest, and keep other processes out of the folder."""
+    def lock(self) -> Iterator[None]:
+        """Keep other processes out, discard what must be made again, and write the manifest."""
         self.folder.mkdir(parents=True, exist_ok=True)
         lock = locket.lock_file(str(self.folder / _LOCK), timeout=0)
         try:
@@ -119,15 +128,25 @@ class OutputFolder:
             ) from error
         try:
             manifest = self.check()
-            stale = list(self.folder.rglob(f".*{PARTIAL}"))
-            if self.redo_stability:
-                stale += self._files(self.runs, *_OF_STABILITY, NO_STABILITY)
-            for path in stale:
-                path.unlink(missing_ok=True)
-            write(self.folder / MANIFEST, (json.dumps(manifest, indent=2) + "\n").encode())
+            self._discard_stale_files()
+            text = json.dumps(manifest, indent=2) + "\n"
+            write_atomically(self.folder / MANIFEST, text.encode())
             yield
         finally:
             lock.release()
+
+    def _discard_stale_files(self) -> None:
+        for path in self.folder.rglob(f".*{PARTIAL}"):
+            path.unlink(missing_ok=True)
+        for run in self.runs:
+            if bad := discard_bad_checkpoints(self.folder / run.name):
+                logger.warning(
+                    "The checkpoint %s is damaged or has no checksum, so it is made again.", bad[0]
+                )
+            # Without its network a run is dispatched again, perhaps not exactly as before.
+            if self.redo_stability or not (self.folder / run.name / NETWORK).exists():
+                for path in self._files([run], *_OF_STABILITY, NO_STABILITY):
+                    remove(path)
 
     def _files(self, runs: list[Run], *patterns: str) -> list[Path]:
         return [path for r in runs for p in patterns for path in (self.folder / r.name).glob(p)]
@@ -152,6 +171,8 @@ class OutputFolder:
             changed = differences(before["stability"], settings["stability"], "stability")
             remedy = "Redo the stability of all its runs (--redo-stability), or use another folder."
         if changed:
+            if any(text.partition(" ")[0].endswith(".grow") for text in changed):
+                remedy = f"{_GROWTH_RULES} {remedy}"
             more = f" (and {len(changed) - 3} more)" if len(changed) > 3 else ""
             raise InputError(
                 f"{self.folder} holds results of different settings: {'; '.join(changed[:3])}"
@@ -159,8 +180,24 @@ class OutputFolder:
             )
 
 
+def stored_growth_rule(folder: Path, redo_stability: bool) -> str | None:
+    """Return the option `grow` of the margins that will stay in a folder, if any will."""
+    if not (folder / MANIFEST).is_file():
+        return None
+    settings = read_manifest(folder)["settings"]
+
+    def exists(patterns: tuple[str, ...]) -> bool:
+        return any(any(folder.glob(f"*/{pattern}")) for pattern in patterns)
+
+    if "margin" in settings and exists(_OF_DISPATCH):  # The dispatch itself depends on the rule.
+        return growth_rule(settings["margin"]["stability"])
+    if not redo_stability and exists(_OF_STABILITY):
+        return growth_rule(settings["stability"])
+    return None
+
+
 def _completed(old: Any, defaults: Any, new: Any) -> Any:
-    """Give `old` the default of each setting that only `new` has."""
+    """Return `old`, with the default of each setting that only `new` has."""
     if not all(isinstance(table, Mapping) for table in (old, defaults, new)):
         return old
     added = {key: defaults[key] for key in new if key in defaults and key not in old}

@@ -1,4 +1,4 @@
-"""The files that sum up a solved network."""
+"""The tables and the figure that a study stores for a solved network."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from pypsa_prosumer.plot.axes import literal
 from pypsa_prosumer.study.checkpoints import to_netcdf
 from pypsa_prosumer.study.pictures import new_axes, to_png
 from pypsa_prosumer.study.stored import folder
-from pypsa_prosumer.study.stored.summary import BATTERIES, ROOFTOP, figure_days
+from pypsa_prosumer.study.stored.folder import BATTERIES, ROOFTOP
+from pypsa_prosumer.study.stored.summary import figure_days
 from pypsa_prosumer.study.stored.tables import labelled, to_csv, with_snapshots
 from pypsa_prosumer.study.workers import Files
 
@@ -38,12 +39,21 @@ def run_files(n: pypsa.Network, windows: pd.DataFrame) -> Files:
 
 
 def _bills(n: pypsa.Network) -> pd.DataFrame:
-    """The bills, and whether each is money: the default tariff just counts the MWh imported."""
-    table, static = bills(n), aggregators(n).static
-    flat = (n.get_switchable_as_dense(NAME, "import_tariff") == 1).all()
-    others = table[["feed_in", "demand_charge", "capital"]].any(axis=1)
-    priced = ~flat.reindex(static.index, fill_value=True)[table.index] | others
-    return table.assign(priced=priced).rename_axis("aggregator").reset_index()
+    """Return the bills, with what the report needs to know of each aggregator.
+
+    A bill is `priced` unless it has only the default tariff, which counts the MWh imported.
+    """
+    table = bills(n)
+    static = aggregators(n).static.loc[table.index]
+    tariff = n.get_switchable_as_dense(NAME, "import_tariff").reindex(columns=table.index)
+    priced = (
+        (tariff != 1).any()
+        | (static["import_spot_factor"] != 0)
+        | table[["feed_in", "demand_charge", "capital"]].any(axis=1)
+        | ~np.isclose(table["total"], table["energy"])
+    )
+    about = static.assign(priced=priced).filter(folder.ABOUT_AGGREGATOR)
+    return table.join(about).rename_axis("aggregator").reset_index()
 
 
 def _figure(n: pypsa.Network, balance: pd.DataFrame) -> bytes:
@@ -54,7 +64,7 @@ def _figure(n: pypsa.Network, balance: pd.DataFrame) -> bytes:
 
 
 def balance_table(n: pypsa.Network) -> pd.DataFrame:
-    """The power balance, with all else that the summary needs of each snapshot."""
+    """Return the power balance, with each snapshot's mean price, reserve shortfall and hours."""
     table = plot.power_balance(n)
     drawn = pd.concat(
         c.dynamic["p"].T.groupby(c.static["bus"].reindex(c.dynamic["p"].columns)).sum()
@@ -62,7 +72,7 @@ def balance_table(n: pypsa.Network) -> pd.DataFrame:
     )
     weight = drawn.groupby(level=0).sum().T.filter(electric_buses(n)).astype(float).clip(lower=0)
     buses = n.c.buses.dynamic
-    # Files leave out the prices that are 0 throughout. With none at all, the solver gave none.
+    # PyPSA's files omit prices that are 0 throughout. An empty table means that none are known.
     known = buses["marginal_price"]
     price = known.reindex(columns=weight.columns, fill_value=np.nan if known.empty else 0.0)
     return table.assign(

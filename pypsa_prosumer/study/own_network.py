@@ -1,4 +1,4 @@
-"""The study's chain on a network of the user's."""
+"""Dispatch, assess and report on a user's own network."""
 
 from __future__ import annotations
 
@@ -13,27 +13,26 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer._pypsa.as_built import beyond_pypsa
+from pypsa_prosumer._pypsa.as_built import edits, is_untouched
 from pypsa_prosumer._pypsa.internals import Hook, copy_without_model, has_model, model_snapshots
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io import add_prosumers, check_read_options, input_files
-from pypsa_prosumer.logs import quiet
+from pypsa_prosumer.logs import collected, quiet
 from pypsa_prosumer.study.dispatch import (
     Market,
     check_inputs,
+    obstacle_in_hook,
     obstacle_to_windows,
-    try_hook,
     window,
 )
 from pypsa_prosumer.study.fingerprints import HASHES, input_hashes, model_hash
 from pypsa_prosumer.study.hooks import UserHook, load_hook, pack
-from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.output_folder import TABLES, OutputFolder
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.prebuilt import adopt_solved, check_solved, solve_built, unpack_built
 from pypsa_prosumer.study.results import Study
 from pypsa_prosumer.study.runner import execute, read_stages
-from pypsa_prosumer.study.settings import DispatchSettings, resolve
+from pypsa_prosumer.study.settings import DispatchSettings, earlier_settings, resolve
 from pypsa_prosumer.study.sources import Tables, name_tables, open_network, unsolved_copy
 from pypsa_prosumer.study.steps import Task
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
@@ -41,7 +40,7 @@ from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 logger = logging.getLogger(__name__)
 
 _Path = str | PathLike[str]
-_NO_RULES = {"reserve_share": 0, "angle_limit": 0, "losses": "none"}
+_NO_RULES: dict[str, Any] = {"reserve_share": 0, "angle_limit": 0, "losses": "none"}
 
 
 def run_network(
@@ -70,8 +69,8 @@ def run_network(
     sets them. One that cannot be cut into windows, because it has cyclic storage, extendable
     capacity or an emission limit, is solved in a single window unless a horizon is given.
 
-    If the network's model is already built and holds constraints, variables or costs of yours,
-    a copy of that very model is solved, in one window.
+    If the network's model is already built and you have added to it or edited it, a copy of
+    that model is solved as it is, in one window.
 
     Parameters
     ----------
@@ -110,8 +109,7 @@ def run_network(
     defaults = {"read_options": {}, "dispatch": _NO_RULES, "stability": {"more_patterns": []}}
     given |= {"min_margin_mw": min_margin_mw, "margin_price": margin_price}
     chosen = resolve(settings, dict.fromkeys(given) | defaults, given)
-    rules, assessment = read_stages(chosen)
-    margin = MarginSettings.read(chosen, assessment)
+    rules, assessment, margin = read_stages(chosen, Path(out), redo_stability, {})
     options = check_read_options(chosen["read_options"])
     inputs = [Path(p) for p in (network, settings) if isinstance(p, str | PathLike)]
 
@@ -150,7 +148,7 @@ def run_network(
     }
     return execute(
         Plan(Path(out), job.networks.__getitem__, job.market, assessment, job.given),
-        OutputFolder(Path(out), recorded, list(tables), inputs, redo_stability),
+        OutputFolder(Path(out), recorded, list(tables), inputs, redo_stability, earlier_settings()),
         comparison=False,
         workers=workers,
         scheduler=scheduler,
@@ -161,7 +159,7 @@ def run_network(
 class _Job(NamedTuple):
     networks: dict[Run, pypsa.Network]
     market: Market
-    record: dict[str, Any]  # what the folder's settings get beside the usual
+    record: dict[str, Any]  # further entries of the folder's settings
     given: Callable[[Run], Task] | None = None
 
 
@@ -185,10 +183,12 @@ def _to_solve(
     market: Market,
     chosen: Mapping[str, Any],
 ) -> _Job:
-    extras = beyond_pypsa(source) if has_model(source) else []
-    # A model that is solved, beside a hook, is taken to be that hook's work. That is checked below.
-    if extras != [] and not (extras and market.hook and source.model.status != "initialized"):
-        market = replace(market, rules=_rules_for_model(source, extras, market, chosen))
+    edited = has_model(source) and not is_untouched(source.model)
+    if edited and market.hook and source.model.status != "initialized":
+        # The hook cannot be added to a model twice, so it must be able to build this one again.
+        _require_rebuilt_by_hook(source, market.hook)
+    elif edited:
+        market = replace(market, rules=_rules_for_model(source, market, chosen))
         payload = pack(source)
         built = {run: with_prosumers(unpack_built(payload), run) for run in runs}
         networks = {run: unsolved_copy(n) for run, n in built.items()}
@@ -210,29 +210,34 @@ def _to_solve(
         if market.margin:
             market.margin.check(n)
     n = networks[runs[-1]]
-    in_windows = window(n, market.rules)[0] < len(n.snapshots)
-    if market.hook and (in_windows or extras):
-        parts, tie = try_hook(n, market)
-        if extras and tie:
-            parts, _ = try_hook(n, whole)
-        _require_kept(extras or [], parts)
-        tie *= in_windows
+    if market.hook and window(n, market.rules)[0] < len(n.snapshots):
+        tie = obstacle_in_hook(n, market)
     if free and (obstacle or tie):
         logger.warning("Solving all snapshots in one window. %s.", obstacle or tie)
         return _Job(networks, whole, {})
     return _Job(networks, market, {"hook_in_windows": tie} if tie else {})
 
 
-def _require_kept(extras: list[str], parts: set[str]) -> None:
-    if lost := [part for part in extras if part not in parts]:
+def _require_rebuilt_by_hook(source: pypsa.Network, hook: UserHook) -> None:
+    """Raise `InputError` unless the hook makes exactly the edits that the solved model has."""
+    n, m = unsolved_copy(source), source.model
+    with collected():
+        rebuilt = n.optimize.create_model(
+            model_snapshots(source),
+            multi_investment_periods=n.has_periods,
+            include_objective_constant="objective_constant" in m.variables,
+        )
+        Market(DispatchSettings(**_NO_RULES), hook)(n, model_snapshots(n))
+    if (lost := edits(m, missing_from=rebuilt)) != []:
+        what = f"holds {lost[0]}" if lost else "may hold constraints"
         raise InputError(
-            f"The network's solved model holds {lost[0]}, which the hook does not add. Add it "
-            "in the hook, or leave out the hook to have that model solved as it is."
+            f"The network's solved model {what}, which the hook does not add in the same way. "
+            "Leave out the hook to solve that model as it is, or give n.copy(), which has no model."
         )
 
 
 def _rules_for_model(
-    n: pypsa.Network, extras: list[str] | None, market: Market, chosen: Mapping[str, Any]
+    n: pypsa.Network, market: Market, chosen: Mapping[str, Any]
 ) -> DispatchSettings:
     """Refuse the settings that need a new model, and return the rules that then hold."""
     rules = market.rules
@@ -246,6 +251,7 @@ def _rules_for_model(
         "PyPSA's losses": rules.losses == "pypsa",
         "a run over all snapshots": len(model_snapshots(n)) < len(n.snapshots),
     }
+    extras = edits(n.model)
     holds = f"holds {', '.join(extras[:3])}" if extras else "may hold constraints of yours"
     for what in (what for what, asked in needs_new.items() if asked):
         raise InputError(

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 
 def new_axes() -> Axes:
-    """Axes that pyplot does not know of, so that no window opens and no notebook shows them."""
+    """Return axes outside pyplot, so that no window opens and no notebook shows them."""
     return Figure(figsize=(10, 4), layout="constrained").subplots()
 
 
 def to_png(figure: Any) -> bytes:
-    """Encode a figure."""
+    """Return the contents of a figure's PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120)
     return buffer.getvalue()

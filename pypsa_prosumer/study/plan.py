@@ -21,7 +21,7 @@ from pypsa_prosumer.study import assess, dispatch
 from pypsa_prosumer.study.checkpoints import Results, cut, mark_solved, to_netcdf
 from pypsa_prosumer.study.fingerprints import HASHES, input_hashes
 from pypsa_prosumer.study.price_takers import take_prices
-from pypsa_prosumer.study.settings import Stability
+from pypsa_prosumer.study.settings import StabilitySettings
 from pypsa_prosumer.study.steps import Step, Task
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run, comparison_runs
@@ -54,7 +54,7 @@ class Plan:
         out: Path,
         build: Callable[[Run], pypsa.Network],
         market: dispatch.Market,
-        stability: Stability | None,
+        stability: StabilitySettings | None,
         given: Callable[[Run], Task] | None = None,
     ) -> None:
         self._out, self._build, self._given = out, build, given
@@ -62,11 +62,11 @@ class Plan:
         self._prices = cache(self._read_prices)
         self._solved = lru_cache(2)(self._read_solved)  # a solved year takes over 100 MB
         self._network = lru_cache(8)(self._unsolved)
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._dispatched: dict[Run, Step] = {}
 
     def steps(self, runs: list[Run], comparison: bool) -> list[Step]:
-        """All steps, in the order in which they should be tried."""
+        """Return all steps, in the order in which they should be tried."""
         steps = [step for run in runs for step in self._dispatch_steps(run)]
         if self._stability:
             steps += [step for run in runs for step in self._stability_steps(run, self._stability)]
@@ -83,7 +83,7 @@ class Plan:
         return assess.compile_kernel if cache_is_incomplete() else None
 
     def _read_solved(self, run: Run) -> pypsa.Network:
-        """Read a run's network, and bring up to date the inputs that only the AC flow sees."""
+        """Return a run's solved network, after updating the inputs that only the AC flow uses."""
         home = self._out / run.name
         stored = folder.read_network(home)
         if run.scenario == OWN_NETWORK:
@@ -121,7 +121,7 @@ class Plan:
                 self._build(run), rules, see_all=bool(self._market.hook)
             )
         except Exception:
-            blocks = []  # The step meets the same error, and so fails this run alone.
+            blocks = []  # The step raises the same error, which fails only this run.
 
         def whole() -> Task:
             if self._given:
@@ -135,7 +135,7 @@ class Plan:
         names = [f"{folder.BLOCKS}/dispatch-{block.kept.start:06d}" for block in blocks]
 
         def read(name: str, suffix: str) -> bytes:
-            return (home / f"{name}.{suffix}").read_bytes()
+            return folder.read_bytes(home / f"{name}.{suffix}")
 
         def part(block: dispatch.Block, name: str) -> Task:
             n = self._network(run)
@@ -159,7 +159,7 @@ class Plan:
         self._dispatched[run] = Step(home, folder.NETWORK, "saving", last, steps, replaces=steps)
         return [*steps, self._dispatched[run]]
 
-    def _stability_steps(self, run: Run, settings: Stability) -> list[Step]:
+    def _stability_steps(self, run: Run, settings: StabilitySettings) -> list[Step]:
         from pypsa_prosumer.ac import ac_obstacle, ac_problems
 
         home, needs = self._out / run.name, [self._dispatched[run]]
@@ -172,11 +172,11 @@ class Plan:
             return [Step(home, folder.NO_STABILITY, "stability", lambda: note, needs)]
 
         if run.scenario == OWN_NETWORK:
-            # Said now, before the dispatch is paid for. Stale results are about to be replaced.
-            for doubt in map(str, (p for p in ac_problems(n) if p.attribute != "p_set")):
-                if doubt not in self._said:
-                    self._said.add(doubt)
-                    logger.warning("For voltage stability: %s", doubt)
+            # Warn before the dispatch starts. Problems with `p_set` concern results to come.
+            for problem in map(str, (p for p in ac_problems(n) if p.attribute != "p_set")):
+                if problem not in self._warned:
+                    self._warned.add(problem)
+                    logger.warning("For voltage stability: %s", problem)
 
         total = len(n.snapshots)
         length = total if n.has_periods else dispatch.snapshots_in(n, 24 * self._rules.block_days)
@@ -185,7 +185,7 @@ class Plan:
             return partial(assess.assess_block, cut(self._solved(run), rows), settings, name)
 
         def last() -> Task:
-            return partial(assess.merge, [step.path.read_bytes() for step in steps])
+            return partial(assess.merge, [folder.read_bytes(step.path) for step in steps])
 
         def check() -> Task:
             rows, drawn = assess.sample_hours(folder.read_table(home / folder.STABILITY))
@@ -212,7 +212,7 @@ class Plan:
         except Exception:
             return []  # There is no scenario with prosumers, or its dispatch fails and says why.
         rows = range(len(snapshots))[figure_days(snapshots)]
-        # A longer run comes to these days in another state, so it cannot stand in for just some.
+        # A longer run enters these days in another state, so it replaces all or none of them.
         if len(rows) == len(snapshots) or set(wanted) <= set(runs):
             wanted = [run for run in wanted if run not in runs]
 
@@ -224,9 +224,10 @@ class Plan:
 
         def prepare(run: Run, name: str) -> Task:
             n = cut(self._build(run), rows)
+            n.c.generators.static["e_sum_max"] *= len(rows) / len(snapshots)  # hydro's budget
             if run.behaviour == "price_taking":
                 take_prices(n, prices(run.without_batteries), self._rules.price_floor)
-            return partial(dispatch.dispatch_briefly, n, dispatch.Market(self._rules), name)
+            return partial(dispatch.dispatch_for_comparison, n, dispatch.Market(self._rules), name)
 
         steps: dict[Run, Step] = {}
         for run in wanted:
@@ -237,7 +238,7 @@ class Plan:
 
 
 def _require_same_market(home: Path, stored: pypsa.Network, current: pypsa.Network) -> None:
-    """Another release may build another network from the same settings."""
+    """Raise `InputError` if an earlier release built another network from the same settings."""
     for component, attr in _MARKET_SERIES:
         then, now = (n.get_switchable_as_dense(component, attr) for n in (stored, current))
         if not np.allclose(then, now.reindex(columns=then.columns)):

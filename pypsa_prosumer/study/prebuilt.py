@@ -1,4 +1,4 @@
-"""Networks that come with more than their tables: a model that is built, or results."""
+"""Runs of a network that already has a built model, or already has results."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _SOLVE_AGAIN = "Solve it again, or leave out solve=False (--solved)."
 
 
 def unpack_built(payload: bytes) -> pypsa.Network:
-    """Decode a packed network with its model, which `n.copy` and netCDF files leave behind."""
+    """Return a pickled network with its model, which `n.copy` and netCDF files would drop."""
     n = pickle.loads(payload)
     internals.restore_snapshot_name(n).determine_network_topology()
     return n
@@ -36,7 +36,7 @@ def solve_built(payload: bytes, market: Market) -> Files:
     """Solve a model as it was handed over, with the aggregators and the market's rules added."""
     n, began = unpack_built(payload), time.perf_counter()
     options = dict(market.solver_options)
-    with collected() as said:
+    with collected() as messages:
         status, condition = n.optimize.solve_model(
             extra_functionality=market,
             solver_name=market.rules.solver_name,
@@ -51,7 +51,7 @@ def solve_built(payload: bytes, market: Market) -> Files:
         )
     row = {"status": condition, "gap": _gap(n), "time": time.perf_counter() - began}
     internals.drop_model(n, None)
-    return run_files(n, _one_window(n, float(n.objective or 0), said, row))
+    return run_files(n, _one_window(n, float(n.objective or 0), messages, row))
 
 
 def _gap(n: pypsa.Network) -> float:
@@ -64,13 +64,13 @@ def _gap(n: pypsa.Network) -> float:
 
 def adopt_solved(n: pypsa.Network) -> Files:
     """Return a finished run's files for a network that was solved elsewhere."""
-    with collected() as said:
+    with collected() as messages:
         cost = _cost(internals.restore_snapshot_name(n))
-    return run_files(n, _one_window(n, cost, said, {"status": "given"}))
+    return run_files(n, _one_window(n, cost, messages, {"status": "given"}))
 
 
 def _cost(n: pypsa.Network) -> float:
-    """`n.objective`, unless it cannot be that of all snapshots."""
+    """Return `n.objective`, or the operating cost if that is higher or there is no objective."""
     stated = n.objective if n.is_solved else None
     sized = any(c.static.filter(like="_nom_extendable").any(axis=None) for c in n.components)
     if stated is not None and (sized or n.has_periods):
@@ -86,7 +86,7 @@ def _cost(n: pypsa.Network) -> float:
 
 
 def _one_window(
-    n: pypsa.Network, cost: float, said: list[str], known: dict[str, Any]
+    n: pypsa.Network, cost: float, messages: list[str], known: dict[str, Any]
 ) -> pd.DataFrame:
     hours, generators = n.snapshot_weightings["generators"], n.c.generators
     sign = generators.static.loc[is_shedding(generators.static["carrier"]), "sign"]
@@ -96,11 +96,11 @@ def _one_window(
     row |= {"cost": cost, "objective": cost, "bound": np.nan, "gap": np.nan}  # type: ignore
     energies = {"load_shed": shed, "reserve_shortfall": short}
     row |= {name: (power.sum(axis=1) * hours).sum() for name, power in energies.items()}
-    return pd.DataFrame([row | {"time": np.nan, "warning": " ".join(said)} | known])
+    return pd.DataFrame([row | {"time": np.nan, "warning": " ".join(messages)} | known])
 
 
 def check_solved(n: pypsa.Network) -> None:
-    """Refuse results that are missing, or are not those of the network's present inputs."""
+    """Raise `InputError` if results are missing, or belong to other inputs than the network's."""
     if all(c.dynamic["p"].empty for c in n.components[["Generator", "StorageUnit", "Store", NAME]]):
         raise InputError(
             "The network has no dispatch. Solve it first, or leave out solve=False (--solved)."

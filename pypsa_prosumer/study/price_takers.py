@@ -15,7 +15,7 @@ def take_prices(n: pypsa.Network, prices: pd.DataFrame, floor: float) -> None:
     tariff = prices.reindex(columns=c.static["bus"], fill_value=0.0).set_axis(c.names, axis=1)
     # At a price of zero or less, wasting energy in the batteries would cost nothing or pay.
     c.dynamic["import_tariff"] = tariff.clip(lower=floor).set_axis(n.snapshots)
-    # All charge in the same hours, which can take more than the system has with no other load.
+    # All batteries charge in the same hours, which can exceed what the system can supply.
     most = n.get_switchable_as_dense(NAME, "demand").max() + c.static["battery_p_nom"]
     most = most.add(stores(n).static.groupby("aggregator")["p_nom"].sum(), fill_value=0)[c.names]
     n.add(
@@ -30,7 +30,7 @@ def take_prices(n: pypsa.Network, prices: pd.DataFrame, floor: float) -> None:
 
 
 def define_shedding_limit(n: pypsa.Network) -> None:
-    """Let no more be shed of an aggregator than it imports."""
+    """Limit the load that is shed at each price-taking aggregator to its import."""
     names = aggregators(n).active_assets
     if names.empty:
         return

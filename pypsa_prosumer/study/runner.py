@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -15,26 +15,32 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import InputError, SolveError
-from pypsa_prosumer.io.settings import read_toml
+from pypsa_prosumer.io.settings import as_list, check_choice, check_type, read_toml
 from pypsa_prosumer.logs import quiet
-from pypsa_prosumer.networks._nem14.assumptions import Overrides, load_assumptions
+from pypsa_prosumer.networks._nem14.assumptions import NO_TARIFF, Overrides, load_assumptions
 from pypsa_prosumer.networks._nem14.network import nem14
 from pypsa_prosumer.study.dispatch import Market
 from pypsa_prosumer.study.margin import MarginSettings
-from pypsa_prosumer.study.output_folder import OutputFolder
+from pypsa_prosumer.study.output_folder import OutputFolder, stored_growth_rule
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.results import Study
-from pypsa_prosumer.study.settings import DispatchSettings, Stability, resolve, section
-from pypsa_prosumer.study.steps import carry_out, describe
+from pypsa_prosumer.study.settings import (
+    DispatchSettings,
+    StabilitySettings,
+    earlier_settings,
+    resolve,
+    section,
+)
+from pypsa_prosumer.study.steps import describe, run_steps
 from pypsa_prosumer.study.stored import folder
-from pypsa_prosumer.study.stored.runs import OWN_NETWORK, SCENARIOS, Run, plan_runs
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, SCENARIOS, VPP, Run, plan_runs
 from pypsa_prosumer.study.workers import start_workers
 
 logger = logging.getLogger(__name__)
 
 _Path = str | PathLike[str]
-# Added since the first release, with defaults that leave its networks as they were.
-_LATER_ASSUMPTIONS = ("hydro", "interconnectors", "homes", "prosumers", "tariffs")
+# The settings of `assess_stability` that come with a preset. A user's own win over them.
+_STABILITY_OF_PRESET = {"nem": {"p_limits": True}}
 
 
 def run_study(
@@ -42,6 +48,7 @@ def run_study(
     *,
     scenarios: str | Iterable[str] | None = None,
     storage_hours: float | Iterable[float] | None = None,
+    tariffs: str | Iterable[str] | None = None,
     behaviours: str | Iterable[str] | None = None,
     import_slack_pu: float | Iterable[float] | None = None,
     start: str | dt.date | None = None,
@@ -63,9 +70,9 @@ def run_study(
 ) -> Study:
     """Dispatch scenarios of `networks.nem14`, assess their stability and write a report.
 
-    Every combination of scenario, storage size, behaviour and slack is a run. Results are saved
-    as they come, and a second call does only what is missing: it resumes, adds runs, or adds
-    stability to an earlier dispatch.
+    Every combination of scenario, storage size, tariff, behaviour and slack is a run. Results
+    are saved as they come, and a second call does only what is missing: it resumes, adds runs, or
+    adds stability to an earlier dispatch.
 
     Parameters
     ----------
@@ -75,6 +82,10 @@ def run_study(
         Any of "BAU", "ZP", "LP", "MP" and "HP". By default all.
     storage_hours : float or list of float, optional
         kWh of battery per kW of rooftop PV. By default 4.
+    tariffs : str or list of str, optional
+        The homes' retail tariff: "flat", "time_of_use", "free_midday", "spot", or one that the
+        assumptions define. "vpp" is a virtual power plant, which is the behaviour "central" on
+        the default tariff. The default is "time_of_use" with the preset "nem", and else "none".
     behaviours : str or list of str, optional
         "self_consumption" (the default), "greedy", "central" or "price_taking". Price-takers pay
         the nodal prices of the same scenario without batteries, which is therefore run too.
@@ -85,9 +96,10 @@ def run_study(
     dispatch : mapping, optional
         The market's rules, such as ``{"commitment": "relaxed"}``. By default the paper's.
     stability : bool or mapping, optional
-        False to dispatch only, or settings such as ``{"more_patterns": []}``.
+        False to dispatch only, or settings such as ``{"more_patterns": []}``. With the preset
+        "nem", `p_limits` is True by default.
     min_margin_mw : float or pandas.Series, optional
-        DispatchSettings so that every snapshot keeps this voltage stability margin, as `stability`
+        Dispatch so that every snapshot keeps this voltage stability margin, as `stability`
         defines it for its first pattern. See `optimize_with_rolling_horizon`.
     margin_price : float, optional
         The most that is paid for one MW of that margin for an hour.
@@ -113,7 +125,8 @@ def run_study(
     Raises
     ------
     InputError
-        If a setting is wrong, or differs from those of results in the folder. Nothing has changed.
+        If a setting is wrong or differs from those of results in the folder, or if one of those
+        results is damaged. The folder is then left as it was.
     SolveError
         If a run failed. The others have been finished and reported: see `open_study`.
     """
@@ -123,6 +136,7 @@ def run_study(
     given = {
         "scenarios": scenarios,
         "storage_hours": storage_hours,
+        "tariffs": tariffs,
         "behaviours": behaviours,
         "import_slack_pu": import_slack_pu,
         "start": start,
@@ -148,9 +162,10 @@ def run_study(
         chosen["storage_hours"],
         behaviour if chosen["behaviours"] is None else chosen["behaviours"],
         slack if chosen["import_slack_pu"] is None else chosen["import_slack_pu"],
+        _tariff_names(chosen["tariffs"], assumed),
     )
-    rules, assessment = read_stages(chosen)
-    margin = MarginSettings.read(chosen, assessment)
+    of_preset = _STABILITY_OF_PRESET.get(chosen["preset"], {})
+    rules, assessment, margin = read_stages(chosen, Path(out), redo_stability, of_preset)
 
     @cache
     def build(run: Run) -> pypsa.Network:
@@ -159,6 +174,7 @@ def run_study(
         n = nem14(
             run.scenario,
             storage_hours=run.storage_hours or 0,
+            tariff=NO_TARIFF if run.behaviour == "price_taking" else run.tariff,
             assumptions=assumed | {"prosumers": homes},
             **{key: chosen[key] for key in ("traces", "start", "days", "read_options", "preset")},
         )
@@ -181,11 +197,12 @@ def run_study(
         **({"margin": margin.record | {"assumptions": grid}} if margin else {}),
         "stability": assessment and asdict(assessment) | {"assumptions": grid},
     }
-    usual = {"assumptions": {key: load_assumptions()[key] for key in _LATER_ASSUMPTIONS}}
+    # The defaults of newer assumptions leave the networks of earlier releases as they were.
+    earlier = earlier_settings() | {"assumptions": load_assumptions()}
     inputs += [] if chosen["traces"] is None else [Path(chosen["traces"])]
     return execute(
         Plan(Path(out), build, Market(rules, margin=margin), assessment),
-        OutputFolder(Path(out), recorded, runs, inputs, redo_stability, usual),
+        OutputFolder(Path(out), recorded, runs, inputs, redo_stability, earlier),
         comparison=chosen["comparison"],
         workers=workers,
         scheduler=scheduler,
@@ -193,17 +210,45 @@ def run_study(
     )
 
 
-def read_stages(chosen: Mapping[str, Any]) -> tuple[DispatchSettings, Stability | None]:
-    """Check the settings of the two stages."""
-    stability = chosen["stability"]
-    return (
-        section(DispatchSettings, chosen["dispatch"]),
-        None if stability is False else section(Stability, {} if stability is True else stability),
-    )
+def read_stages(
+    chosen: Mapping[str, Any], out: Path, redo_stability: bool, defaults: Mapping[str, Any]
+) -> tuple[DispatchSettings, StabilitySettings | None, MarginSettings | None]:
+    """Return the checked settings of the dispatch, of stability and of the margin to keep.
+
+    `defaults` are those of stability. They also define the margin if stability is switched off.
+    """
+    rules = section(DispatchSettings, chosen["dispatch"])
+    assessed, kept = chosen["stability"] is not False, chosen["min_margin_mw"] is not None
+    if not kept and chosen["margin_price"] is not None:
+        raise InputError("margin_price has no effect without min_margin_mw. Give both.")
+    if not (assessed or kept):
+        return rules, None, None
+    given = {} if isinstance(chosen["stability"], bool) else chosen["stability"]
+    check_type("stability", given, Mapping, "a table of settings")
+    stability = section(StabilitySettings, {**defaults, **given})
+    if "grow" not in given and stored_growth_rule(out, redo_stability) == "net":
+        logger.warning(
+            "The margins in %s grow rooftop PV with the load (grow='net'), as they did before "
+            "release 0.3.0, so new ones in this folder will too. For the present rule, %s.",
+            out,
+            "use another folder" if kept else "add --redo-stability (redo_stability=True)",
+        )
+        stability = replace(stability, grow="net")
+    margin = MarginSettings.read(chosen, stability) if kept else None
+    return rules, stability if assessed else None, margin
+
+
+def _tariff_names(given: Any, assumptions: Mapping[str, Any]) -> list[str | None]:
+    """Return the checked names of the tariffs, with None for that of the assumptions."""
+    if given is None:
+        return [None]
+    known, default = (*assumptions["tariffs"], VPP, NO_TARIFF), assumptions["prosumers"]["tariff"]
+    names = [check_choice("tariff", str(name).replace("-", "_"), known) for name in as_list(given)]
+    return [None if name == default else name for name in names]
 
 
 def _any_network(build: Callable[[Run], pypsa.Network], runs: list[Run]) -> pypsa.Network:
-    """A mistake that spares some runs fails only the others, later."""
+    """Return the first network that can be built. Runs whose own cannot will fail later."""
     errors = []
     for run in runs:
         try:
@@ -214,7 +259,7 @@ def _any_network(build: Callable[[Run], pypsa.Network], runs: list[Run]) -> pyps
 
 
 def _split_assumptions(assumed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Set apart the assumptions that only the AC flow sees, which may change after dispatch."""
+    """Return the assumptions that the dispatch uses, and those that only the AC flow uses."""
     market = {**assumed, "network": dict(assumed["network"])}
     grid = {key: market.pop(key) for key in ("voltage", "svc")}
     return market, grid | {"network": {"charging": market["network"].pop("charging")}}
@@ -222,29 +267,29 @@ def _split_assumptions(assumed: Mapping[str, Any]) -> tuple[dict[str, Any], dict
 
 def execute(
     plan: Plan,
-    claim: OutputFolder,
+    output: OutputFolder,
     *,
     comparison: bool,
     workers: int | None,
     scheduler: str | None,
     progress: bool,
 ) -> Study:
-    """Carry out a plan in a folder, and report on all that the folder then holds."""
+    """Run a plan's steps in the folder, write the report and return the opened study."""
     if not isinstance(comparison, bool):
         raise InputError(f"comparison is {comparison!r}. Give true or false.")
-    claim.check()
-    with quiet(), start_workers(workers, scheduler) as pool, claim.held():
-        study = Study(claim.folder)
+    output.check()
+    with quiet(), start_workers(workers, scheduler) as pool, output.lock():
+        study = Study(output.folder)
         if study.settings["synthetic"]:
             logger.warning("The traces are synthetic, not those of a real year.")
-        steps = plan.steps(claim.runs, comparison)
-        failures = carry_out(steps, pool, progress, study.write_summary)
+        steps = plan.steps(output.runs, comparison)
+        failures = run_steps(steps, pool, progress, study.write_summary)
         report = study.write_report()
-    failures.pop(claim.folder / folder.COMPARISON, None)  # It costs a figure, and is a caveat.
+    failures.pop(output.folder / folder.COMPARISON, None)  # The report only lacks a figure.
     if failures:
         first = next(iter(failures.values()))
         if study.runs == [OWN_NETWORK] and isinstance(first, InputError | SolveError):
-            saved = (claim.folder / OWN_NETWORK / folder.NETWORK).exists()
+            saved = (output.folder / OWN_NETWORK / folder.NETWORK).exists()
             kind = InputError if isinstance(first, InputError) else SolveError
             raise kind(f"{first}" + f" The dispatch is in {report}." * saved) from first
         what = " ".join(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
@@ -12,19 +11,20 @@ from typing import Any, TypeVar
 import linopy
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.io.settings import (
-    as_list,
-    check_choice,
-    check_keys,
-    check_number,
-    check_type,
-    read_toml,
-)
+from pypsa_prosumer.io.settings import as_list, check_choice, check_keys, check_type, read_toml
 from pypsa_prosumer.rolling.commitment import MODES
+from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, Range, require_number
 
 LOSSES = ("demand", "flow", "pypsa", "none")
 
-_T = TypeVar("_T", "DispatchSettings", "Stability")
+_BELOW_ONE = Range.parse("[0, 1)")
+_RANGES = {
+    **dict.fromkeys(("horizon", "overlap"), NON_NEGATIVE),
+    **dict.fromkeys(("mip_rel_gap", "reserve_share", "loss_share"), _BELOW_ONE),
+    **dict.fromkeys(("reserve_shortfall_price", "price_floor", "block_days"), POSITIVE),
+    "angle_limit": Range.parse("[0, 90)"),
+}
+_T = TypeVar("_T", "DispatchSettings", "StabilitySettings")
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,9 @@ class DispatchSettings:
     solver_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, high in (
-            ("horizon", math.inf),
-            ("overlap", math.inf),
-            ("mip_rel_gap", 1),
-            ("reserve_share", 1),
-            ("reserve_shortfall_price", math.inf),
-            ("angle_limit", 90),
-            ("loss_share", 1),
-            ("price_floor", math.inf),
-            ("block_days", math.inf),
-        ):
-            object.__setattr__(
-                self, name, check_number(f"dispatch.{name}", getattr(self, name), high)
-            )
-        for name in ("price_floor", "block_days", "reserve_shortfall_price"):
-            if not getattr(self, name):
-                raise InputError(f"dispatch.{name} is 0. Give a positive number.")
+        for name, allowed in _RANGES.items():
+            value = require_number(getattr(self, name), f"dispatch.{name}", allowed)
+            object.__setattr__(self, name, value)
         if self.horizon and self.overlap >= self.horizon:
             raise InputError(
                 f"The overlap ({self.overlap:g} h) must be shorter than the horizon "
@@ -82,7 +68,7 @@ class DispatchSettings:
 
 
 @dataclass(frozen=True)
-class Stability:
+class StabilitySettings:
     """How each hour's voltage stability is assessed: the options of `assess_stability`."""
 
     pattern: str = "NEM"
@@ -99,14 +85,17 @@ class Stability:
     volt_var: bool | list[list[float]] = False
     min_kv: float | None = None
     exclude: list[str] = field(default_factory=list)
+    grow: str = "demand"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "more_patterns", as_list(self.more_patterns))
         for pattern in (self.pattern, *self.more_patterns):
-            if not isinstance(pattern, str) or (pattern != "NEM" and "/" not in pattern):
+            if not isinstance(pattern, str) or (
+                pattern not in ("NEM", "pv") and "/" not in pattern
+            ):
                 raise InputError(
-                    f"A stability pattern is {pattern!r}. Give 'NEM', or two regions such as "
-                    "'SA/VIC'."
+                    f"A stability pattern is {pattern!r}. Give 'NEM', 'pv', or two regions such "
+                    "as 'SA/VIC'."
                 )
         check_choice(
             "stability.contingencies", self.contingencies, ("n-1", "generators", "all", "none")
@@ -129,14 +118,31 @@ class Stability:
 
     @property
     def of_one_pattern(self) -> dict[str, Any]:
-        """Those that bear on the first pattern's margin, as `loadability` takes them."""
+        """The options that define the first pattern's margin, as `loadability` takes them."""
         return {k: v for k, v in self.options.items() if k not in ("more_patterns", "ranking")}
+
+
+def earlier_settings() -> dict[str, Any]:
+    """Return the value that each setting implicitly had in the releases that did not record it."""
+    defaults = {
+        kind: {
+            f.name: f.default_factory() if callable(f.default_factory) else f.default
+            for f in fields(kind)
+        }
+        for kind in (DispatchSettings, StabilitySettings)
+    }
+    stability = defaults[StabilitySettings] | {"grow": "net"}
+    return {
+        "dispatch": defaults[DispatchSettings],
+        "stability": stability,
+        "margin": {"stability": stability},
+    }
 
 
 def resolve(
     file: str | PathLike[str] | None, defaults: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Lay the TOML file over the defaults, and the arguments that are not None over both."""
+    """Return the defaults, overridden by the TOML file and then by the arguments that are set."""
     stored = {} if file is None else read_toml(Path(file))
     check_keys(str(file), stored, defaults)
     if file is not None:  # Paths in the file count from the file.
@@ -152,15 +158,15 @@ def resolve(
 
 
 def section(kind: type[_T], values: Any) -> _T:
-    """Check one table of settings."""
-    name = kind.__name__.lower()
+    """Return one table of settings as its class, after checking it."""
+    name = kind.__name__.removesuffix("Settings").lower()
     check_type(name, values, Mapping, "a table of settings")
     check_keys(name, values, [f.name for f in fields(kind)])
     return kind(**values)
 
 
 def differences(old: Any, new: Any, path: str = "") -> list[str]:
-    """Describe each place where two nested mappings disagree."""
+    """Return a description of each place where two nested mappings differ."""
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         return [
             found

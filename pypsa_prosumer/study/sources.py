@@ -1,4 +1,4 @@
-"""What `run_network` is given: a network or its file, and tables of prosumers."""
+"""Read the inputs of `run_network`: a network or its file, and tables of prosumers."""
 
 from __future__ import annotations
 
@@ -51,14 +51,14 @@ def _repeated(names: list[str]) -> str:
 
 
 def unsolved_copy(network: pypsa.Network) -> pypsa.Network:
-    """Copy a network's inputs."""
+    """Return a copy of a network without its model and results."""
     n = copy_without_model(network)
     unsolve(n)
     return n
 
 
 def open_network(network: pypsa.Network | _Path) -> pypsa.Network:
-    """Return the network, or read it, if it is one that can be run."""
+    """Return the network, read from its file if need be. Refuses an empty or stochastic one."""
     if isinstance(network, pypsa.Network):
         n, source = network, "The network"
     else:
@@ -74,7 +74,7 @@ def open_network(network: pypsa.Network | _Path) -> pypsa.Network:
 
 
 def read_network(path: Path) -> pypsa.Network:
-    """Read a netCDF file or a CSV folder, or say in one line why not."""
+    """Return the network in a netCDF file or a CSV folder, or raise a one-line `InputError`."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a PyPSA netCDF file or CSV folder.")
     try:

@@ -1,6 +1,6 @@
-"""Carry out steps that each end in a file, in the manner of make.
+"""Run steps that each end in a file, as the program make does.
 
-Progress is nothing but the files in the folder, so resuming takes the same path as starting.
+The files in the folder are the only record of progress, so resuming works just like starting.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from tqdm.auto import tqdm
 
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.processes import interrupts_deferred
-from pypsa_prosumer.study.stored.folder import ERROR, write
+from pypsa_prosumer.study.stored.checksums import remove, write, write_atomically
+from pypsa_prosumer.study.stored.folder import ERROR
 from pypsa_prosumer.study.workers import Files, Workers
 
 Task = Callable[[], Files]
@@ -42,8 +43,8 @@ class Step:
     replaces
         The checkpoints that are of no use once the target is there.
     warm_up
-        Work that the task would otherwise do itself, and that needs nothing. Local workers do it
-        before all else, and once for all the steps that name it.
+        Preparation, such as compiling, that the task would otherwise do itself. Local workers do
+        it first, and only once for all the steps that name it.
     """
 
     folder: Path
@@ -60,18 +61,18 @@ class Step:
         return self.folder / self.target
 
 
-def carry_out(
+def run_steps(
     steps: list[Step], workers: Workers, progress: bool, on_result: Callable[[], object]
 ) -> dict[Path, Exception]:
-    """Do the steps that are not done, the earlier first, and return each failed run's error.
+    """Run the unfinished steps, earlier ones first, and return the error of each run that failed.
 
-    A failure ends its own run and no other. An error in writing ends them all. `on_result` is
-    called after each step that is more than a checkpoint.
+    A failed task stops only its own run, while an error in writing stops all of them.
+    `on_result` is called after each step that writes a result rather than a checkpoint.
     """
     superseded: set[Step] = set()
     for step in steps:
         if step.path.exists():
-            _tidy(step)
+            _remove_checkpoints(step)
             superseded.update(step.replaces)
     waiting = [step for step in steps if step not in superseded and not step.path.exists()]
     for folder in {step.folder for step in waiting}:
@@ -85,9 +86,9 @@ def carry_out(
         text = describe(error)
         if not isinstance(error, InputError | SolveError):
             text += "\n\n" + "".join(traceback.format_exception(error))
-        write(step.folder / ERROR, f"{text}\n".encode())
+        write_atomically(step.folder / ERROR, f"{text}\n".encode())
 
-    # Nobody asks for their results: if one fails, its steps meet the same error.
+    # The result of a warm-up is ignored. If it fails, its steps raise the same error.
     wanted = {step.warm_up for step in waiting if step.warm_up and workers.can_warm_up}
     warming = {workers.submit(task): task for task in wanted}
 
@@ -128,12 +129,12 @@ def carry_out(
                 try:
                     files = future.result()
                 except Exception as error:
-                    workers.capacity()  # A lost cluster is no fault of this run, and ends them all.
+                    workers.capacity()  # Raises if the cluster is lost, which stops all runs.
                     fail(step, error)
                     continue
                 for name in sorted(files, key=lambda name: name == step.target):
                     write(step.folder / name, files[name])
-                _tidy(step)
+                _remove_checkpoints(step)
                 if step.path.parent == step.folder:
                     on_result()
                 bar.update()
@@ -141,17 +142,17 @@ def carry_out(
 
 
 def describe(error: Exception) -> str:
-    """An error on one line."""
+    """Return an error's message on one line."""
     if isinstance(error, BrokenExecutor):
         return "Its process was killed, perhaps for lack of memory. Try again, with fewer workers."
     text = " ".join(str(error).split())
     return text if isinstance(error, InputError | SolveError) else f"{type(error).__name__}: {text}"
 
 
-def _tidy(step: Step) -> None:
+def _remove_checkpoints(step: Step) -> None:
     for checkpoint in step.replaces:
         for path in checkpoint.path.parent.glob(f"{checkpoint.path.stem}.*"):
-            path.unlink()
+            remove(path)
     for parent in {checkpoint.path.parent for checkpoint in step.replaces}:
         if parent.is_dir() and not any(parent.iterdir()):
             parent.rmdir()

@@ -17,6 +17,7 @@ from typing import Any
 
 import loky
 
+from pypsa_prosumer import __version__
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.logs import quiet
 from pypsa_prosumer.processes import count_workers, interrupts_deferred, new_executor
@@ -36,11 +37,11 @@ class Workers:
     can_warm_up = False
 
     def capacity(self) -> int:
-        """How many tasks may be under way at a time."""
+        """Return how many tasks may run at a time."""
         return 1
 
     def submit(self, task: Callable[[], Files]) -> Future[Files]:
-        """Start a task. Its failure goes into the future."""
+        """Start a task, and return a future of its files or its error."""
         future: Future[Files] = Future()
         try:
             # Through a pickle, as for any other worker: the task may change its network.
@@ -50,7 +51,7 @@ class Workers:
         return future
 
     def close(self) -> None:
-        """Abandon the tasks under way."""
+        """Stop the workers, abandoning any running tasks."""
 
 
 class _Processes(Workers):
@@ -107,7 +108,7 @@ class _Cluster(Workers):
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
-        """Say that the scheduler has gone, whatever the client raises when it has."""
+        """Raise `ConnectionError` if the scheduler has gone, whatever the client itself raises."""
         try:
             yield
         except Exception as error:
@@ -127,16 +128,31 @@ class _Cluster(Workers):
         return len(present)
 
     def _check_versions(self, worker: str) -> None:
+        def installed(names: tuple[str, ...]) -> dict[str, str]:
+            """Like `version`, but sent as code, because the worker may lack this package."""
+            from importlib import import_module, metadata
+
+            found = {}
+            for name in names:
+                try:
+                    own = name == "pypsa-prosumer"
+                    found[name] = (
+                        import_module("pypsa_prosumer").__version__
+                        if own
+                        else metadata.version(name)
+                    )
+                except ImportError:
+                    found[name] = "missing"
+            return found
+
+        answer = self._client.run(installed, _MUST_MATCH, workers=[worker], on_error="return")
+        if not isinstance(theirs := answer.get(worker), dict):
+            return  # The worker has just gone.
         for name in _MUST_MATCH:
-            answer = self._client.run(metadata.version, name, workers=[worker], on_error="return")
-            theirs, ours = answer.get(worker), version(name)
-            if isinstance(theirs, metadata.PackageNotFoundError):
-                theirs = "missing"
-            # Any other error means that the worker has just gone.
-            if isinstance(theirs, str) and theirs != ours:
+            if theirs[name] != version(name):
                 raise InputError(
-                    f"{name} is {ours} here and {theirs} on the Dask worker {worker}. "
-                    "Install the same version on every machine."
+                    f"{name} is {version(name)} here and {theirs[name]} on the Dask worker "
+                    f"{worker}. Install the same version on every machine."
                 )
 
     def submit(self, task: Callable[[], Files]) -> Future[Files]:
@@ -168,7 +184,9 @@ def start_workers(count: int | None, scheduler: str | None) -> Iterator[Workers]
 
 
 def version(package: str) -> str:
-    """The installed version of a package, or "missing"."""
+    """Return the version of a package, or "missing" if it is not installed."""
+    if package == "pypsa-prosumer":
+        return __version__  # The metadata of an editable install keep the version of that day.
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:

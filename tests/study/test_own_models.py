@@ -199,8 +199,21 @@ def test_a_built_model_that_was_split_or_solved_since_keeps_its_constraint(tmp_p
     n.optimize.solve_model(extra_functionality=pro.extra_functionality)
     assert cost(run_network(n, tmp_path / "c", **QUICK)) == [9200]
     assert cost(run_network(n, tmp_path / "d", extra_functionality=at_most(60), **QUICK)) == [9200]
-    with pytest.raises(pro.InputError, match="'limit', which the hook does not add"):
-        run_network(n, tmp_path / "e", extra_functionality=energy_cap, **QUICK)
+    for other in (energy_cap, at_most(70)):
+        with pytest.raises(pro.InputError, match="'limit', which the hook does not add"):
+            run_network(n, tmp_path / "e", extra_functionality=other, **QUICK)
+
+
+@pytest.mark.either_stack
+def test_an_edit_that_keeps_a_constraints_sum_is_solved_as_it_is(tmp_path):
+    n = plain()
+    n.c.loads.dynamic.p_set["load"] = [100, 100, 300, 300]
+    n.c.generators.dynamic.p_max_pu["cheap"] = [0.5, 0.5, 1, 1]
+    n.c.generators.static[["p_nom", "marginal_cost"]] = [[300.0, 30.0], [300.0, 150.0]]
+    limit = n.optimize.create_model().constraints["Generator-fix-p-upper"]
+    limit.rhs = limit.rhs.copy(data=limit.rhs.isel(snapshot=slice(None, None, -1)).to_numpy())
+    assert limit.rhs.sel(name="cheap").to_numpy().tolist() == [300, 300, 150, 150]
+    assert cost(run_network(n, tmp_path, **QUICK)) == [60_000]
 
 
 def test_a_model_with_nothing_of_the_users_is_built_again_in_windows(tmp_path):

@@ -44,7 +44,7 @@ def resumed(tmp_path_factory):
         patch.setattr(plan, "find_spec", lambda _: None)
         patch.setattr(dispatch, "_solve", count)
         patch.setattr(os, "fsync", fill_up)
-        with pytest.raises(OSError, match=r"No space.*network.nc"):
+        with pytest.raises(OSError, match=r"No space.*network"):
             run_network(n, folder, dispatch=BLOCKS, **QUICK)
         left, status = sorted(files_in(folder)), open_study(folder).summary["status"].item()
         patch.setattr(os, "fsync", fsync)
@@ -56,7 +56,8 @@ def resumed(tmp_path_factory):
 def test_a_full_disk_leaves_only_whole_files_and_costs_no_block(resumed):
     blocks = [f"blocks/dispatch-00000{k}.{kind}" for k in (0, 4, 8) for kind in ("csv", "npz")]
     saved = ["balance.csv", "bills.csv", *blocks, "capacity.csv", "dispatch.png", "windows.csv"]
-    assert resumed["left"] == [".lock", *(f"network/{name}" for name in saved), "study.json"]
+    left = [name for name in resumed["left"] if not name.endswith("checksums.json")]
+    assert left == [".lock", *(f"network/{name}" for name in saved), "study.json"]
     assert resumed["status"] == "unfinished"
     assert resumed["solved"] == ["09:00", "11:00", "13:00"]
     assert not (resumed["study"].folder / "network/blocks").exists()
@@ -126,7 +127,7 @@ def test_price_takers_that_ask_too_much_are_shed_up_to_their_import():
     n.meta["assumptions"] = {"demand": {"shedding_price": 1000}}
     price_takers.take_prices(n, pd.DataFrame({"town": [0, 50, 50, 50]}), floor=1)
     n.add("Generator", "shedding", bus="town", p_nom=100, marginal_cost=2000)
-    dispatch.dispatch_briefly(n, PLAIN, "name")
+    dispatch.dispatch_for_comparison(n, PLAIN, "name")
     assert n.c.prosumer_aggregators.dynamic.p["homes"].tolist() == pytest.approx([40, 0, 0, 0])
     shed = n.c.generators.dynamic.p.filter(like="shedding").to_numpy()
     np.testing.assert_allclose(shed.T, [[10, 0, 0, 0], [0, 0, 0, 20]], atol=1e-6)

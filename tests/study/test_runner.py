@@ -17,6 +17,7 @@ from two_towns import files_in
 import pypsa_prosumer as pro
 from pypsa_prosumer import cli
 from pypsa_prosumer.study import dispatch, open_study, plan, results, run_study
+from pypsa_prosumer.study.stored.checksums import write
 
 PERIOD = {"start": "2010-10-12 12:00", "days": 0.375}
 QUICK = {"workers": 1, "progress": False, "comparison": False, **PERIOD}
@@ -179,7 +180,7 @@ def test_shed_load_short_reserve_and_unsolved_hours_are_caveats(copy):
         table = pd.read_csv(copy / "MP-4h" / name)
         for column, value in columns.items():
             table.loc[0, column] = value
-        table.to_csv(copy / "MP-4h" / name, index=False)
+        write(copy / "MP-4h" / name, table.to_csv(index=False).encode())
     study = open_study(copy)
     assert set(study.caveats) >= {
         "Load was shed: 120 MWh in MP-4h.",
@@ -194,6 +195,7 @@ def test_a_folder_of_format_1_opens(tmp_path):
     with zipfile.ZipFile(Path(__file__).with_name("format_1.zip")) as archive:
         archive.extractall(tmp_path)
     study, stored = open_study(tmp_path), pd.read_csv(tmp_path / "summary.csv", index_col="run")
+    assert study.summary["grow"].item() == "net"
     numbers = stored.select_dtypes("number").columns.drop("error")
     pd.testing.assert_frame_equal(study.summary[numbers], stored[numbers])
     n = study.network("MP-4h")

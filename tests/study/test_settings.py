@@ -25,6 +25,21 @@ def test_runs_that_could_not_differ_are_made_once():
     ]
 
 
+def test_tariffs_make_runs_only_where_homes_pay_them():
+    runs = plan_runs(
+        ["ZP", "HP"], 4, ["self_consumption", "price_taking"], 0, ["flat", None, "vpp"]
+    )
+    assumed = {"prosumers": {"tariff": "time_of_use"}}
+    assert {run.name: run.tariff_in(assumed) for run in runs} == {
+        "ZP": None,
+        "HP-0h": "time_of_use",
+        "HP-4h-flat": "flat",
+        "HP-4h": "time_of_use",
+        "HP-4h-central": "time_of_use",
+        "HP-4h-price_taking": None,
+    }
+
+
 def test_arguments_win_over_the_file_whose_paths_count_from_itself(tmp_path):
     (tmp_path / "mine.toml").write_text("[demand]\nscale = 1")
     (tmp_path / "study.toml").write_text(
@@ -69,6 +84,7 @@ def test_figures_show_the_papers_days_if_they_can(start, days, first, hours):
         ("study", "", "required: --out"),
         ("study --out out --days many", "", "--days: invalid float value: 'many'"),
         ("study --out out --scenario XP", "", "scenario is 'XP'. Choose from BAU"),
+        ("study --out out --tariff peak", "", "tariff is 'peak'. Choose from flat"),
         ("study --out out --storage-hours -1", "", "storage_hours is -1.0"),
         ("study --out out --scenario BAU --start 12/01/2010", "", "year-month-day"),
         ("study --out out --scenario BAU --traces nowhere", "", "nowhere"),
@@ -78,6 +94,7 @@ def test_figures_show_the_papers_days_if_they_can(start, days, first, hours):
         ("study --out out --settings my.toml", "days = ", "not valid TOML"),
         ("study --out out --settings my.toml", "senarios = 'MP'", "Did you mean 'scenarios'?"),
         ("study --out out --settings my.toml", "dispatch.reserve_share = 10", "below 1"),
+        ("study --out out --settings my.toml", "dispatch.horizn = 1", "'horizn' in dispatch."),
         ("study --out out --settings my.toml", "dispatch.solver_name = 'x'", "installed"),
         ("study --out out --settings my.toml", "stability.pattern = 'SA'", "two regions"),
         ("study --out out --assumptions my.toml", "demand.scal = 1", "Did you mean 'scale'?"),

@@ -7,21 +7,26 @@ from functools import partial
 
 import pandas as pd
 import pytest
+import two_towns
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from two_towns import files_in
 
 from pypsa_prosumer import InputError, SolveError
 from pypsa_prosumer.study import open_study
 from pypsa_prosumer.study.assess import sample_hours
 from pypsa_prosumer.study.output_folder import OutputFolder
-from pypsa_prosumer.study.steps import Step, carry_out
+from pypsa_prosumer.study.steps import Step, run_steps
 from pypsa_prosumer.study.stored import folder
+from pypsa_prosumer.study.stored.checksums import write_atomically
 from pypsa_prosumer.study.stored.runs import Run
 from pypsa_prosumer.study.stored.tables import from_csv, to_csv
 from pypsa_prosumer.study.workers import Workers, start_workers
 
 SETTINGS = {"synthetic": False, "days": 1, "stability": None}
+
+
+def files_in(home):
+    return {k: v for k, v in two_towns.files_in(home).items() if not k.endswith("checksums.json")}
 
 
 def chain(home, started, fails=None):
@@ -43,7 +48,7 @@ def test_a_failure_ends_its_own_run_and_is_tried_again(tmp_path):
     def run(fails):
         started = []
         steps = chain(tmp_path / "a", started, fails) + chain(tmp_path / "b", started)
-        return list(carry_out(steps, Workers(), False, lambda: None)), started
+        return list(run_steps(steps, Workers(), False, lambda: None)), started
 
     assert run("blocks/2.npz")[0] == [tmp_path / "a"]
     assert files_in(tmp_path) == {
@@ -67,36 +72,44 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path, monkeypatch):
     assert files_in(tmp_path) == {"file": b"old"}
 
 
-def claim(out, inputs=(), redo=False, runs=("BAU",), **changes):
+def output(out, inputs=(), redo=False, runs=("BAU",), **changes):
     return OutputFolder(out, SETTINGS | changes, [Run(s) for s in runs], list(inputs), redo)
 
 
+def write_dispatch(home):
+    for name in folder.OF_DISPATCH:
+        folder.write(home / name, b"")
+
+
 def test_settings_bind_only_once_there_are_results(tmp_path):
-    with claim(tmp_path).held():
-        folder.write(tmp_path / "BAU/error.txt", b"a first attempt")
-    with claim(tmp_path, days=2).held():
-        folder.write(tmp_path / "BAU/network.nc", b"")
+    with output(tmp_path).lock():
+        write_atomically(tmp_path / "BAU/error.txt", b"a first attempt")
+    with output(tmp_path, days=2).lock():
+        write_dispatch(tmp_path / "BAU")
     with pytest.raises(InputError, match="days was 2 and is now 1"):
-        claim(tmp_path).check()
+        output(tmp_path).check()
 
 
 def test_redoing_stability_never_mixes_settings(tmp_path):
     both = ("BAU", "ZP")
-    with claim(tmp_path, runs=both, stability={"step": 1}).held():
-        for name in ("BAU/network.nc", "BAU/stability.csv", "ZP/blocks/stability-000000.csv"):
+    with output(tmp_path, runs=both, stability={"step": 1}).lock():
+        for run in both:
+            write_dispatch(tmp_path / run)
+        for name in ("BAU/stability.csv", "BAU/participation.csv", "ZP/blocks/stability-0.csv"):
             folder.write(tmp_path / name, b"")
     with pytest.raises(InputError, match="stability.step was 1 and is now 2.*all its runs"):
-        claim(tmp_path, redo=True, stability={"step": 2}).check()
-    assert claim(tmp_path).check()["settings"]["stability"] == {"step": 1}
-    with claim(tmp_path, runs=both, redo=True, stability={"step": 2}).held():
-        assert sorted(files_in(tmp_path)) == [".lock", "BAU/network.nc", "study.json"]
+        output(tmp_path, redo=True, stability={"step": 2}).check()
+    assert output(tmp_path).check()["settings"]["stability"] == {"step": 1}
+    with output(tmp_path, runs=both, redo=True, stability={"step": 2}).lock():
+        kept = {f"{run}/{name}" for run in both for name in folder.OF_DISPATCH}
+        assert set(files_in(tmp_path)) == {".lock", "study.json", *kept}
 
 
 def test_a_folder_has_one_writer_at_a_time(tmp_path):
     with (
-        claim(tmp_path).held(),
+        output(tmp_path).lock(),
         pytest.raises(InputError, match="Another process"),
-        claim(tmp_path).held(),
+        output(tmp_path).lock(),
     ):
         pass
 
@@ -104,13 +117,13 @@ def test_a_folder_has_one_writer_at_a_time(tmp_path):
 def test_other_peoples_files_and_the_inputs_are_safe(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(InputError, match="summary.csv exists and is not this study's"):
-        claim(tmp_path).check()
+        output(tmp_path).check()
     with pytest.raises(InputError, match="is a file"):
-        claim(tmp_path / "summary.csv").check()
+        output(tmp_path / "summary.csv").check()
     for source in ("out", "out/BAU/network.nc", "out/../out/summary.csv"):
         with pytest.raises(InputError, match="overwrite or mix with the input"):
-            claim(tmp_path / "out", [tmp_path / source]).check()
-    claim(tmp_path / "out", [tmp_path / "out/network.nc"]).check()
+            output(tmp_path / "out", [tmp_path / source]).check()
+    output(tmp_path / "out", [tmp_path / "out/network.nc"]).check()
 
 
 @pytest.mark.parametrize(
@@ -118,12 +131,13 @@ def test_other_peoples_files_and_the_inputs_are_safe(tmp_path):
     [
         ({"format": 2, "runs": "in another shape"}, "has format 2.*Upgrade"),
         ({"format": "one"}, "damaged"),
+        ({"settings": {}}, "damaged"),
         ({"runs": [{"scenario": "../elsewhere"}]}, "damaged"),
     ],
 )
 def test_a_manifest_that_cannot_be_read_is_refused(tmp_path, change, message):
-    (tmp_path / "study.json").write_text(json.dumps(claim(tmp_path).check() | change))
-    for use in (partial(open_study, tmp_path), claim(tmp_path).check):
+    (tmp_path / "study.json").write_text(json.dumps(output(tmp_path).check() | change))
+    for use in (partial(open_study, tmp_path), output(tmp_path).check):
         with pytest.raises(InputError, match=message):
             use()
 

@@ -19,7 +19,7 @@ from pypsa_prosumer.study.dispatch import Market
 from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.settings import DispatchSettings, Stability
-from pypsa_prosumer.study.steps import Step, carry_out
+from pypsa_prosumer.study.steps import Step, run_steps
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 from pypsa_prosumer.study.workers import Workers
 
@@ -55,7 +55,7 @@ def test_a_warm_up_runs_once_beside_other_steps_and_before_its_own(tmp_path, thr
 
     for _ in range(2):  # The second time there is nothing to do.
         plan = steps(tmp_path, partial(dict, dispatch=b""), warm_up, log)
-        assert not carry_out(plan, threads, False, dispatched.set)
+        assert not run_steps(plan, threads, False, dispatched.set)
     assert log == ["warm up", "assess", "assess"]
     assert set(files_in(tmp_path)) == {"dispatch", "a", "b"}
 
@@ -67,7 +67,7 @@ def test_a_failed_dispatch_does_not_wait_for_the_warm_up(tmp_path, threads):
         raise SolveError("No solution.")
 
     plan = steps(tmp_path, dispatch, lambda: log.append(over.wait(20)), log)
-    assert list(carry_out(plan, threads, False, lambda: None)) == [tmp_path]
+    assert list(run_steps(plan, threads, False, lambda: None)) == [tmp_path]
     assert not log
     over.set()
 
@@ -75,7 +75,7 @@ def test_a_failed_dispatch_does_not_wait_for_the_warm_up(tmp_path, threads):
 def test_a_single_process_does_not_warm_up(tmp_path):
     log = []
     plan = steps(tmp_path, partial(dict, dispatch=b""), (tmp_path / "warm").touch, log)
-    assert not carry_out(plan, Workers(), False, lambda: None)
+    assert not run_steps(plan, Workers(), False, lambda: None)
     assert set(files_in(tmp_path)) == {"dispatch", "a", "b"}
 
 

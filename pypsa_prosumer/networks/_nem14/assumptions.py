@@ -1,8 +1,6 @@
 """The assumptions behind `nem14`: its data folder, the defaults and a user's overrides."""
 
-import math
-from collections.abc import Callable, Mapping
-from numbers import Real
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,7 @@ from pypsa_prosumer.component.aggregators import BEHAVIOURS
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import suggestion
 from pypsa_prosumer.io.settings import check_choice, read_toml
+from pypsa_prosumer.validators import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range, is_number
 
 Overrides = Mapping[str, Any] | str | PathLike[str] | None
 
@@ -20,27 +19,22 @@ PRESETS = ("nem", "homes", "paper")
 REGIONS = ("NSW", "QLD", "SA", "VIC")
 NO_TARIFF = "none"
 
-_Rule = tuple[Callable[[float], bool], str]
-_POSITIVE: _Rule = (lambda x: x > 0, "a number above 0")
-_SIZE: _Rule = (lambda x: x >= 0, "a number of 0 or more")
-_SHARE: _Rule = (lambda x: 0 <= x <= 1, "a number from 0 to 1 (per unit, not per cent)")
-_FACTOR: _Rule = (lambda x: 0 < x <= 1, "a number above 0 and at most 1 (per unit, not per cent)")
-_COUNT: _Rule = (lambda x: x >= 0 and x == int(x), "a whole number of 0 or more")
-_ANY: _Rule = (lambda x: True, "a finite number")
+_FACTOR, _COUNT = Range.parse("(0, 1]"), Range.parse("[0, inf)")
 
-# A number follows the rule of the innermost key of its path that has one, else _SIZE.
-_RULES: dict[str, _Rule] = {
-    **dict.fromkeys(("scale", "shedding_price", "hours_to_fill", "reinforcement"), _POSITIVE),
-    **dict.fromkeys(("thermal_rating", "unit_size", "q_max", "pv_kw"), _POSITIVE),
-    **dict.fromkeys(("prosumer_share", "p_min_pu"), _SHARE),
+# A number's range is that of the innermost key of its path that has one, or else NON_NEGATIVE.
+_RANGES: dict[str, Range] = {
+    **dict.fromkeys(("scale", "shedding_price", "hours_to_fill", "reinforcement"), POSITIVE),
+    **dict.fromkeys(("thermal_rating", "unit_size", "q_max", "pv_kw"), POSITIVE),
+    **dict.fromkeys(("daytime", "evening"), POSITIVE),
+    **dict.fromkeys(("prosumer_share", "p_min_pu"), SHARE),
     **dict.fromkeys(("efficiency_store", "efficiency_dispatch", "s_max_pu"), _FACTOR),
     **dict.fromkeys(("ramp_limit_up", "ramp_limit_down", "transformer_x"), _FACTOR),
     **dict.fromkeys(("units", "min_up_time", "min_down_time", "seed"), _COUNT),
-    **dict.fromkeys(("marginal_cost", "import_tariff", "export_tariff", "voltage"), _ANY),
-    **dict.fromkeys(("price", "feed_in"), _ANY),
-    "standing_loss": (lambda x: 0 <= x < 1, "a number of 0 or more and below 1 (per unit)"),
-    "rating_angle": (lambda x: 0 < x <= 90, "an angle above 0 and at most 90 degrees"),
-    "q_min": (lambda x: x <= 0, "a number of 0 or less"),
+    **dict.fromkeys(("marginal_cost", "import_tariff", "export_tariff", "voltage"), FINITE),
+    **dict.fromkeys(("price", "feed_in"), FINITE),
+    "standing_loss": Range.parse("[0, 1)"),
+    "rating_angle": Range.parse("(0, 90]"),
+    "q_min": Range.parse("(-inf, 0]"),
 }
 # Tables to which users may add entries, and the keys that a new entry needs.
 _NEW_ENTRIES: dict[str, dict[str, Any]] = {
@@ -144,10 +138,13 @@ def _overlay(default: Any, given: Any, path: tuple[str, ...]) -> Any:
         wanted = "true or false" if isinstance(default, bool) else "text"
         _require(isinstance(given, type(default)), given, path, wanted)
         return given
-    rule = next((_RULES[key] for key in reversed(path) if key in _RULES), _SIZE)
-    number = isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given)
-    _require(number and rule[0](given), given, path, rule[1])
-    return int(given) if rule is _COUNT else given
+    allowed = next((_RANGES[key] for key in reversed(path) if key in _RANGES), NON_NEGATIVE)
+    wanted = f"{allowed}{' (per unit, not per cent)' * (allowed.high == 1)}"
+    _require(is_number(given) and allowed.holds(given), given, path, wanted)
+    if allowed is _COUNT:
+        _require(given == int(given), given, path, "a whole number")
+        return int(given)
+    return given
 
 
 def _overlay_table(default: dict[str, Any], given: Any, path: tuple[str, ...]) -> dict[str, Any]:

@@ -50,8 +50,6 @@ def add_aggregators(
     hours_to_fill, export_pu, tariff = (
         settings.pop(key) for key in ("hours_to_fill", "export_pu", "tariff")
     )
-    if not settings["battery_marginal_cost"]:
-        del settings["battery_marginal_cost"]
     pv = spread_by_energy(pv_total, demand)
     if assumptions["homes"]:
         table, use = _by_type(assumptions["homes"], pv, demand, share)

@@ -3,7 +3,6 @@
 import datetime as dt
 import math
 from collections.abc import Mapping
-from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -28,6 +27,7 @@ from pypsa_prosumer.networks._nem14.homes import NETWORK_TIMEZONE, add_aggregato
 from pypsa_prosumer.networks._nem14.hydro import limit_hydro_to_peak_hours, set_hydro_budget
 from pypsa_prosumer.networks._nem14.traces import Traces, load_traces
 from pypsa_prosumer.networks._nem14.voltage_schedule import add_voltage_schedule
+from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, require_number
 
 _FARM_TRACES = {"wind": "wind", "solar": "utility_pv"}
 _COLORS = {
@@ -101,8 +101,7 @@ def nem14(
         resolved["prosumers"]["tariff"] = tariff
         resolved = load_assumptions(resolved)
     scenario = _checked_scenario(scenario, resolved)
-    if not _is_number(storage_hours) or storage_hours < 0:
-        raise InputError(f"storage_hours is {storage_hours!r}. Give a number of 0 or more.")
+    require_number(storage_hours, "storage_hours", NON_NEGATIVE)
     year = load_traces(traces, resolved, read_options)
     snapshots = _period(year.hours, start, days)
 
@@ -143,10 +142,6 @@ def nem14(
     return n
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def _checked_scenario(scenario: str, assumptions: Mapping[str, Any]) -> str:
     name = str(scenario).strip().upper()
     if name not in assumptions["scenarios"]:
@@ -165,7 +160,10 @@ def _period(hours: pd.DatetimeIndex, start: Any, days: Any) -> pd.DatetimeIndex:
     rest = hours[hours.get_loc(first) :]
     if days is None:
         return rest
-    if not _is_number(days) or days * 24 < 0.5 or abs(math.remainder(days, 1 / 24)) > 1e-9:
+    if (
+        require_number(days, "days", POSITIVE) * 24 < 0.5
+        or abs(math.remainder(days, 1 / 24)) > 1e-9
+    ):
         raise InputError(f"days is {days!r}. Give a positive number that makes whole hours.")
     if round(days * 24) > len(rest):
         raise InputError(

@@ -1,1 +1,1 @@
-"""A study's folder, as the runner writes it and the report reads it."""
+"""The format of a study's folder, which the runner writes and the report reads."""

@@ -1,10 +1,8 @@
-"""A study's folder: its manifest, and writing to it so that no file is ever half there."""
+"""The files of a study's folder: their names, and how to read them."""
 
 from __future__ import annotations
 
 import json
-import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,8 @@ import pypsa
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.logs import quiet
+from pypsa_prosumer.study.stored.checksums import has_changed
+from pypsa_prosumer.study.stored.checksums import write as write
 from pypsa_prosumer.study.stored.runs import Run
 from pypsa_prosumer.study.stored.tables import by_snapshot, from_csv
 
@@ -22,29 +22,17 @@ MANIFEST, SUMMARY, REPORT, COMPARISON = "study.json", "summary.csv", "report.htm
 WINDOWS, BALANCE, CAPACITY = "windows.csv", "balance.csv", "capacity.csv"
 BILLS, MARGIN, FIGURE, NETWORK = "bills.csv", "margin.csv", "dispatch.png", "network.nc"
 PARTICIPATION, CURVES, STABILITY = "participation.csv", "pv_curves.png", "stability.csv"
-CROSS_CHECK, NO_STABILITY = "pandapower.csv", "no_stability.txt"
+CROSS_CHECK, CURVE_POINTS, NO_STABILITY = "pandapower.csv", "pv_curves.csv", "no_stability.txt"
 ERROR, BLOCKS = "error.txt", "blocks"
-PARTIAL = ".pypsa-prosumer-partial"
-
-
-def write(path: Path, data: bytes) -> None:
-    """Write a whole file or leave what was there, whatever stops the process."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
+OF_DISPATCH = (WINDOWS, BALANCE, CAPACITY, BILLS, MARGIN, FIGURE, NETWORK)
+OF_STABILITY = (STABILITY, PARTICIPATION, CROSS_CHECK, CURVES, CURVE_POINTS, NO_STABILITY)
+ROOFTOP, BATTERIES = "rooftop PV", "home batteries"  # rows of the table of capacities
+# Columns of the table of bills that describe the aggregator, and are not part of its bill.
+ABOUT_AGGREGATOR = ("priced", "bus", "behaviour", "import_slack_pu", "homes", "home_type")
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """Read ``study.json``, with its runs as `Run`."""
+    """Return the contents of ``study.json``, with its runs as `Run` objects."""
     path = folder / MANIFEST
     if not path.is_file():
         raise InputError(f"{folder} has no {MANIFEST}. Give the output folder of a study or run.")
@@ -53,6 +41,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         version = manifest["format"]
         if not version > FORMAT:
             runs = [Run(**run) for run in manifest["runs"]]
+            if not {"synthetic", "stability"} <= set(manifest["settings"]):
+                raise KeyError("settings")
             return {key: manifest[key] for key in ("format", "settings", "versions")} | {
                 "runs": runs
             }
@@ -66,28 +56,47 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     )
 
 
+def read_bytes(path: Path) -> bytes:
+    """Return a file's contents, or raise `InputError` if it is missing or fails its checksum."""
+    if not path.is_file() or has_changed(path):
+        raise damage_error(path)
+    return path.read_bytes()
+
+
 def read_table(path: Path) -> pd.DataFrame:
-    """Read one of a run's tables, by snapshot if it has that column."""
+    """Return one of a run's tables, indexed by snapshot if it has that column."""
+    data = read_bytes(path)
     try:
-        table = from_csv(path.read_bytes())
-    except (FileNotFoundError, ValueError) as error:
-        raise InputError(_damaged(path)) from error
+        table = from_csv(data)
+    except ValueError as error:
+        raise damage_error(path) from error
     return by_snapshot(table) if "snapshot" in table else table
 
 
 def read_network(home: Path) -> pypsa.Network:
-    """Read a run's solved network."""
+    """Return the solved network in a run's folder."""
+    path = home / NETWORK
+    if has_changed(path):
+        raise damage_error(path)
     try:
         with quiet():
-            return pypsa.Network(home / NETWORK)
-    except (OSError, ValueError) as error:
-        raise InputError(_damaged(home / NETWORK)) from error
+            return pypsa.Network(path)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise damage_error(path) from error
 
 
 def read_note(path: Path) -> str:
-    """The first line of a text file, or nothing if there is no such file."""
-    return path.read_text(encoding="utf-8").partition("\n")[0] if path.exists() else ""
+    """Return the first line of a text file, or an empty string if there is no such file."""
+    return path.read_text("utf-8", "replace").partition("\n")[0] if path.exists() else ""
 
 
-def _damaged(path: Path) -> str:
-    return f"{path} is missing or damaged. Restore it, or delete its folder and run again."
+def damage_error(path: Path) -> InputError:
+    """Return the error for a damaged file, with the cheapest way to make it again."""
+    if path.parent.name in (COMPARISON, BLOCKS):
+        remedy = "delete it and run the study again"
+    elif path.name in OF_STABILITY:
+        remedy = "run the study again with --redo-stability (redo_stability=True)"
+    else:
+        remedy = f"delete the folder {path.parent} and run the study again"
+    state = "is damaged or has been edited" if path.exists() else "is missing"
+    return InputError(f"{path} {state}. Restore it, or {remedy}.")

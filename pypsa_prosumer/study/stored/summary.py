@@ -1,4 +1,4 @@
-"""A folder's results in brief: a row for each run."""
+"""The summary of a study's folder, with a row for each run."""
 
 from __future__ import annotations
 
@@ -10,18 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.plot.balance import SUPPLY
 from pypsa_prosumer.study.stored import folder
-from pypsa_prosumer.study.stored.runs import Run
+from pypsa_prosumer.study.stored.checksums import file_state, recorded
+from pypsa_prosumer.study.stored.damage import verify_run
+from pypsa_prosumer.study.stored.folder import BATTERIES as BATTERIES
+from pypsa_prosumer.study.stored.folder import ROOFTOP as ROOFTOP
+from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 
 SUPPLIED, PARTICIPATION, BILL = "supply_mwh:", "participation:", "bill_"
-ROOFTOP, BATTERIES = "rooftop PV", "home batteries"  # in the table of capacities
+_OF_AGGREGATORS = ("behaviour", "import_slack_pu")
 
 
 def figure_days(snapshots: pd.Index) -> slice:
-    """Positions to draw: the paper's 12 to 15 January if they are there, else the first days.
+    """Return the positions to draw: the paper's 12 to 15 January, or else the first four days.
 
-    Of several investment periods the last is drawn, in which most has been built.
+    With several investment periods, they are in the last, in which most has been built.
     """
     if snapshots.nlevels > 1:
         periods = snapshots.get_level_values(0)
@@ -39,7 +44,7 @@ def figure_days(snapshots: pd.Index) -> slice:
 
 
 def summarise(out: Path, manifest: Mapping[str, Any]) -> pd.DataFrame:
-    """A row for each run of the folder, by name."""
+    """Return a row for each run of the folder. Raises `InputError` if a run has a damaged file."""
     rows = [_row(out / run.name, run, manifest["settings"]) for run in manifest["runs"]]
     table = pd.DataFrame(rows).set_index("run")
     last = [column for column in table if column.startswith(SUPPLIED)]
@@ -47,6 +52,7 @@ def summarise(out: Path, manifest: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _row(home: Path, run: Run, settings: Mapping[str, Any]) -> dict[str, Any]:
+    verify_run(home)
     error = folder.read_note(home / folder.ERROR)
     dispatched, assessed = ((home / name).exists() for name in (folder.NETWORK, folder.STABILITY))
     complete = assessed or not settings["stability"] or (home / folder.NO_STABILITY).exists()
@@ -58,19 +64,43 @@ def _row(home: Path, run: Run, settings: Mapping[str, Any]) -> dict[str, Any]:
         "status": "failed" if error else status,
         "error": error or None,
     }
+    state = tuple(map(file_state, sorted(home.glob("*.csv"))))
+    if run.scenario == OWN_NETWORK:
+        row |= _behaviours(home, state) if dispatched else dict.fromkeys(_OF_AGGREGATORS)
+    elif tariff := run.tariff_in(settings.get("assumptions", {})):
+        row["tariff"] = tariff
     if dispatched:
-        row |= _figures(home, assessed, _stamps(home))
+        row |= _results(home, assessed, state)
+    if assessed:
+        row["grow"] = growth_rule(settings["stability"])
+    elif dispatched and "margin" in settings:
+        row["grow"] = growth_rule(settings["margin"]["stability"])
     return row
 
 
-def _stamps(home: Path) -> frozenset[tuple[Any, ...]]:
-    """What changes whenever one of a run's tables does."""
-    stats = {path.name: path.stat() for path in home.glob("*.csv")}
-    return frozenset((k, s.st_ino, s.st_size, s.st_mtime_ns) for k, s in stats.items())
+def growth_rule(stability: Mapping[str, Any] | None) -> str:
+    """Return the option `grow` of stored settings. Before 0.3.0 margins always grew net load."""
+    return str((stability or {}).get("grow", "net"))
 
 
-@lru_cache(256)  # A study sums up all its runs each time that one of them gets further.
-def _figures(home: Path, assessed: bool, _state: object) -> dict[str, Any]:
+@lru_cache(256)
+def _behaviours(home: Path, _state: object) -> dict[str, Any]:
+    """Return the behaviours of a user's own aggregators, and their largest slack."""
+    bills = folder.read_table(home / folder.BILLS) if (home / folder.BILLS).exists() else None
+    if bills is not None and "behaviour" in bills:
+        table = bills
+    elif folder.WINDOWS in recorded(home):
+        return dict.fromkeys(_OF_AGGREGATORS)
+    else:  # Earlier releases stored them only in the network.
+        table = aggregators(folder.read_network(home)).static.query("active")
+    return {
+        "behaviour": ", ".join(sorted(set(table["behaviour"]))) or None,
+        "import_slack_pu": float(max(table["import_slack_pu"], default=0)),
+    }
+
+
+@lru_cache(256)  # A study summarises all its runs each time that one of them gets further.
+def _results(home: Path, assessed: bool, _state: object) -> dict[str, Any]:
     balance = folder.read_table(home / folder.BALANCE)
     windows = folder.read_table(home / folder.WINDOWS)
     row = _dispatch(balance, windows)
@@ -134,6 +164,7 @@ def _households(home: Path, battery_output: float) -> dict[str, Any]:
     if sizes[BATTERIES] > 0:
         row["battery_cycles"] = battery_output / sizes[BATTERIES]
     if (home / folder.BILLS).exists() and len(bills := folder.read_table(home / folder.BILLS)):
+        bills = bills.drop(columns=list(folder.ABOUT_AGGREGATOR), errors="ignore")
         row |= bills.select_dtypes("number").sum().add_prefix(BILL).to_dict()
     return row
 
@@ -159,6 +190,6 @@ def _stability(home: Path, hours: np.ndarray) -> dict[str, Any]:
 
 
 def mean_participation(home: Path) -> pd.Series:
-    """Each bus's participation in the critical mode, over a run's snapshots that have one."""
+    """Return each bus's mean participation in the critical mode, over a run's snapshots."""
     table = folder.read_table(home / folder.PARTICIPATION).filter(regex=f"^{PARTICIPATION}")
     return table.mean().fillna(0.0).rename(lambda name: name.removeprefix(PARTICIPATION))

@@ -1,4 +1,4 @@
-"""CSV tables in which names stay text, for a spreadsheet and when read back."""
+"""Write and read CSV tables so that names stay text, in a spreadsheet too."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ import pypsa
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 _NAMES = re.compile(
     r"run|table|aggregator|carrier|weakest_bus|binding_outage|warning|status"
-    r"|(island_)?(contingency|stop_reason|collapse_bus)(:.*)?"
+    r"|bus|behaviour|home_type|title|grow"
+    r"|(island_)?(contingency|stop_reason|collapse_bus|limiting_branch)(:.*)?"
 )
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """Encode a table, without its index."""
+    """Return a table as CSV, without its index."""
     safe = table.rename(columns=_quote)
     for column in safe.select_dtypes(exclude=["number", "bool", "datetime"]):
         safe[column] = safe[column].map(_quote)
@@ -28,7 +29,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
 
 
 def from_csv(data: bytes) -> pd.DataFrame:
-    """Decode a table. Names stay text, even those like ``007`` or ``NA``."""
+    """Return the table in a CSV file's contents. Names stay text, even ``007`` or ``NA``."""
     text = [name for name in pd.read_csv(io.BytesIO(data), nrows=0) if _NAMES.fullmatch(name)]
     table = pd.read_csv(
         io.BytesIO(data),
@@ -52,7 +53,7 @@ def _unquote(value: Any) -> Any:
 
 
 def labelled(table: pd.DataFrame, n: pypsa.Network) -> pd.DataFrame:
-    """Add the column that tells whether the network's traces are synthetic."""
+    """Return the table with a column that says whether the network's traces are synthetic."""
     return table.assign(synthetic=bool(n.meta.get("synthetic")))
 
 

@@ -18,7 +18,7 @@ from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.market.stored_margin import forget
 
 # Series that this package and PyPSA write without listing them among a component's attributes.
-_UNLISTED = ("units_on", "loss", "reserve_", "mu_")
+_UNLISTED = ("units_on", "loss", "reserve_", "mu_", "e_sum_max_used", "e_sum_min_used", "used")
 Key = tuple[str, str]  # component and attribute
 
 
@@ -66,6 +66,11 @@ class Results:
         series = {k: t.loc[rows.start : rows.stop - 1] for k, t in self.series.items()}
         return Results(series, self.sizes)
 
+    def without_multipliers(self) -> Results:
+        """Return the results that a later block may need, which are about half of them."""
+        series = {k: t for k, t in self.series.items() if not k[1].startswith(("mu_", "lambda_"))}
+        return Results(series, self.sizes)
+
     def put_into(self, n: pypsa.Network, first: int = 0) -> None:
         """Write the results into a network whose first snapshot is at position `first`."""
         rows = pd.RangeIndex(first, first + len(n.snapshots))
@@ -97,6 +102,23 @@ class Results:
                 values, rows, names = (arrays[f"{key}/{k}"] for k in ("values", "rows", "names"))
                 series[component, attr] = pd.DataFrame(values, rows, names.tolist())
         return cls(series, sizes)
+
+
+def energy_plan_to_bytes(plan: pd.DataFrame) -> bytes:
+    """Return a result of `plan_energy` in NumPy's npz format."""
+    buffer, columns = io.BytesIO(), plan.columns.to_frame()
+    labels = {"columns": columns.to_numpy(str), "levels": columns.columns.to_numpy(str)}
+    np.savez(buffer, values=plan.to_numpy(), **labels)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def energy_plan_from_bytes(data: bytes, snapshots: pd.Index) -> pd.DataFrame:
+    """Return the plan that `energy_plan_to_bytes` encoded."""
+    with np.load(io.BytesIO(data)) as arrays:
+        columns = pd.MultiIndex.from_arrays(
+            arrays["columns"].T.tolist(), names=arrays["levels"].tolist()
+        )
+        return pd.DataFrame(arrays["values"], snapshots, columns)
 
 
 def _is_result(c: Any, attr: str) -> bool:

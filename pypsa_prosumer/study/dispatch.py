@@ -20,10 +20,11 @@ from pypsa_prosumer.market.hook import MAY_REPEAT, extra_functionality, solve_pr
 from pypsa_prosumer.market.losses import add_losses
 from pypsa_prosumer.market.reserve import add_spinning_reserve
 from pypsa_prosumer.market.stored_margin import kept_margin, store
+from pypsa_prosumer.rolling.energy.plan import plan_energy, write_shadow_prices
 from pypsa_prosumer.rolling.fixed_history import memory
 from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
-from pypsa_prosumer.rolling.windows import WindowError, ties
-from pypsa_prosumer.study.checkpoints import Results, mark_solved
+from pypsa_prosumer.rolling.windows import WindowError, energy_limits, ties
+from pypsa_prosumer.study.checkpoints import Results, energy_plan_to_bytes, mark_solved
 from pypsa_prosumer.study.hooks import UserHook, parts_of, tie_between_snapshots
 from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.outputs import balance_table, run_files
@@ -87,7 +88,7 @@ def check_inputs(n: pypsa.Network, rules: DispatchSettings) -> None:
 
 def obstacle_to_windows(n: pypsa.Network) -> str:
     """Return a description of the first input that couples all snapshots, or an empty string."""
-    found = (p for p in ties(n) if p.refused)
+    found = (p for p in (*ties(n), *energy_limits(n)) if p.refused)
     return next(
         (f"{p.component} {p.name!r}: {p.attribute} refers to the whole horizon" for p in found),
         "",
@@ -158,7 +159,7 @@ def obstacle_in_hook(n: pypsa.Network, market: Market) -> str:
     return tie and f"The hook's {tie} ties snapshots together"
 
 
-def _solve(n: pypsa.Network, market: Market, size: tuple[int, int], **span: Any) -> pd.DataFrame:
+def _solve(n: pypsa.Network, market: Market, size: tuple[int, int], **options: Any) -> pd.DataFrame:
     """Dispatch the network, and return the table of windows with any warnings in its first row."""
     rules = market.rules
     with collected() as messages:
@@ -172,7 +173,7 @@ def _solve(n: pypsa.Network, market: Market, size: tuple[int, int], **span: Any)
             progress=False,
             solver_name=rules.solver_name,
             solver_options=market.solver_options,
-            **span,
+            **options,
             **(market.margin.arguments if market.margin else {}),
             **_model_options(n, rules),
         )
@@ -189,15 +190,41 @@ def dispatch_whole(n: pypsa.Network, market: Market) -> Files:
     return run_files(n, windows)
 
 
+def plan_blocks(n: pypsa.Network, market: Market, name: str) -> Files:
+    """Return the file `name`, with the plan for energy budgets and storage of all blocks."""
+    with collected():  # The blocks give the same warnings.
+        plan = plan_energy(
+            n,
+            extra_functionality=market,
+            solver_name=market.rules.solver_name,
+            solver_options=market.solver_options,
+            **_model_options(n, market.rules),
+        )
+    return {name: energy_plan_to_bytes(plan)}
+
+
 def dispatch_block(
-    n: pypsa.Network, market: Market, size: tuple[int, int], block: Block, name: str
+    n: pypsa.Network,
+    market: Market,
+    size: tuple[int, int],
+    block: Block,
+    name: str,
+    energy_plan: pd.DataFrame | bool = False,
 ) -> Files:
     """Solve the snapshots that a block keeps. `n` holds those that it sees, and their past."""
     first, last = (edge - block.seen.start for edge in (block.kept.start, block.kept.stop))
     stop = n.snapshots[last] if last < len(n.snapshots) else None
-    before = {(c.name, attr) for c in n.components for attr in c.dynamic}
+    # A series that is empty from here on holds what a hook wrote in earlier blocks.
+    before = {
+        (c.name, attr)
+        for c in n.components
+        for attr, table in c.dynamic.items()
+        if attr in c.defaults.index or table.iloc[first:].notna().any(axis=None)
+    }
     try:
-        windows = _solve(n, market, size, start=n.snapshots[first], stop=stop)
+        windows = _solve(
+            n, market, size, start=n.snapshots[first], stop=stop, energy_plan=energy_plan
+        )
     except WindowError as error:
         # Count windows from the start of the run, not of what this task sees.
         step = size[0] - size[1]
@@ -209,13 +236,19 @@ def dispatch_block(
 
 
 def assemble(
-    n: pypsa.Network, results: Sequence[bytes], tables: Sequence[bytes], margins: Sequence[bytes]
+    n: pypsa.Network,
+    results: Sequence[bytes],
+    tables: Sequence[bytes],
+    margins: Sequence[bytes],
+    energy_plan: pd.DataFrame | bool,
 ) -> Files:
     """Put the blocks' results into the unsolved network, and return a finished run's files."""
     Results.join([Results.from_bytes(data) for data in results]).put_into(n)
     windows = pd.concat([from_csv(data) for data in tables])
     if margins:
         store(n, pd.concat([from_csv(data) for data in margins]).set_axis(n.snapshots))
+    if isinstance(energy_plan, pd.DataFrame):
+        write_shadow_prices(n, energy_plan)
     mark_solved(n, float(windows["cost"].sum()))
     return run_files(n, windows)
 

@@ -17,8 +17,15 @@ from pypsa_prosumer._pypsa.internals import copy_without_model
 from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market.stored_margin import kept_margin, store
+from pypsa_prosumer.rolling.energy.plan import needs_plan
 from pypsa_prosumer.study import assess, dispatch
-from pypsa_prosumer.study.checkpoints import Results, cut, mark_solved, to_netcdf
+from pypsa_prosumer.study.checkpoints import (
+    Results,
+    cut,
+    energy_plan_from_bytes,
+    mark_solved,
+    to_netcdf,
+)
 from pypsa_prosumer.study.fingerprints import HASHES, input_hashes
 from pypsa_prosumer.study.price_takers import take_prices
 from pypsa_prosumer.study.settings import StabilitySettings
@@ -29,6 +36,7 @@ from pypsa_prosumer.study.stored.summary import figure_days
 
 logger = logging.getLogger(__name__)
 
+_PLAN = f"{folder.BLOCKS}/dispatch-0-plan"  # sorts before the blocks that depend on it
 _MARKET_SERIES = (("Load", "p_set"), ("Generator", "p_max_pu"), (NAME, "demand"))
 
 
@@ -133,26 +141,34 @@ class Plan:
             return [self._dispatched[run]]
 
         names = [f"{folder.BLOCKS}/dispatch-{block.kept.start:06d}" for block in blocks]
+        planned = needs_plan(self._build(run))
 
         def read(name: str, suffix: str) -> bytes:
             return folder.read_bytes(home / f"{name}.{suffix}")
 
+        def plan() -> pd.DataFrame | bool:
+            snapshots = self._network(run).snapshots
+            return planned and energy_plan_from_bytes(read(_PLAN, "npz"), snapshots)
+
         def part(block: dispatch.Block, name: str) -> Task:
             n = self._network(run)
             past = [
-                Results.from_bytes(read(earlier, "npz"))
+                Results.from_bytes(read(earlier, "npz")).without_multipliers()
                 for other, earlier in zip(blocks, names, strict=True)
                 if block.seen.start < other.kept.stop <= block.kept.start
             ]
             piece, size = cut(n, block.seen, Results.join(past)), dispatch.window(n, rules)
-            return partial(dispatch.dispatch_block, piece, self._market, size, block, name)
+            return partial(dispatch.dispatch_block, piece, self._market, size, block, name, plan())
+
+        def first() -> Task:
+            return partial(dispatch.plan_blocks, self._network(run), self._market, f"{_PLAN}.npz")
 
         def last() -> Task:
             results, tables = ([read(name, suffix) for name in names] for suffix in ("npz", "csv"))
             margins = [read(name, folder.MARGIN) for name in names if self._market.margin]
-            return partial(dispatch.assemble, self._network(run), results, tables, margins)
+            return partial(dispatch.assemble, self._network(run), results, tables, margins, plan())
 
-        steps: list[Step] = []
+        steps = [Step(home, f"{_PLAN}.npz", "energy plan", first, needs)] if planned else []
         for k, (block, name) in enumerate(zip(blocks, names, strict=True), 1):
             label, prepare = f"dispatch {k}/{len(blocks)}", partial(part, block, name)
             steps.append(step(f"{name}.npz", label, prepare, steps[-1:] or needs))

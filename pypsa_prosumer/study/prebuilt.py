@@ -14,10 +14,10 @@ import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators
-from pypsa_prosumer.component.carriers import is_shedding
 from pypsa_prosumer.component.solved import read_solved
 from pypsa_prosumer.errors import InputError, Problem, SolveError, refuse
 from pypsa_prosumer.logs import collected
+from pypsa_prosumer.rolling.horizon import shortfalls
 from pypsa_prosumer.study.dispatch import Market
 from pypsa_prosumer.study.outputs import run_files
 from pypsa_prosumer.study.workers import Files
@@ -88,14 +88,9 @@ def _cost(n: pypsa.Network) -> float:
 def _one_window(
     n: pypsa.Network, cost: float, messages: list[str], known: dict[str, Any]
 ) -> pd.DataFrame:
-    hours, generators = n.snapshot_weightings["generators"], n.c.generators
-    sign = generators.static.loc[is_shedding(generators.static["carrier"]), "sign"]
-    shed = generators.dynamic["p"].reindex(columns=sign.index) * sign
-    short = n.c.buses.dynamic.get("reserve_shortfall", pd.DataFrame(index=n.snapshots))
     row = {"start": str(n.snapshots[0]), "end": str(n.snapshots[-1]), "status": ""}
     row |= {"cost": cost, "objective": cost, "bound": np.nan, "gap": np.nan}  # type: ignore
-    energies = {"load_shed": shed, "reserve_shortfall": short}
-    row |= {name: (power.sum(axis=1) * hours).sum() for name, power in energies.items()}
+    row |= shortfalls(n).sum().to_dict()
     return pd.DataFrame([row | {"time": np.nan, "warning": " ".join(messages)} | known])
 
 

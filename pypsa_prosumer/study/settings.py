@@ -86,6 +86,8 @@ class StabilitySettings:
     min_kv: float | None = None
     exclude: list[str] = field(default_factory=list)
     grow: str = "demand"
+    v_max: float | None = None
+    s_limits: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "more_patterns", as_list(self.more_patterns))

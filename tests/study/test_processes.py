@@ -28,12 +28,17 @@ QUICK = {"dispatch": BLOCKS, "stability": False, "progress": False}
 def undisturbed(tmp_path_factory):
     """A network's file, and its results from a run in this process."""
     home = tmp_path_factory.mktemp("processes")
-    four_hours(**LOSSY).export_to_netcdf(home / "town.nc")
+    n = four_hours(**LOSSY)
+    n.add(
+        "Generator", "hydro", bus="town", carrier="hydro", p_nom=1, e_sum_max=1.5
+    )  # so that blocks follow a plan
+    n.export_to_netcdf(home / "town.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(results, "render", lambda *_: "")
         run_network(home / "town.nc", home / "out", workers=1, **QUICK)
         # The battery is charged in the second block and emptied in the third.
         assert open_study(home / "out").balance()["battery"][1:].sum() == pytest.approx(-1.9)
+        assert open_study(home / "out").balance()["supply:hydro"].sum() == pytest.approx(1.5)
         yield home / "town.nc", outcome(home / "out")
 
 

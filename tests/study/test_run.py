@@ -139,8 +139,8 @@ def test_a_mistake_in_a_late_block_is_refused_before_any_is_solved(tmp_path):
     with pytest.raises(pro.InputError, match="'homes'.*pv_p_max_pu"):
         run_network(n, tmp_path / "out", dispatch=BLOCKS, **QUICK)
     n = two_towns()
-    n.c.storage_units.static["cyclic_state_of_charge"] = True
-    with pytest.raises(pro.InputError, match="'dam'.*cyclic.*horizon to 0"):
+    n.c.storage_units.static["p_nom_extendable"] = True
+    with pytest.raises(pro.InputError, match="'dam'.*extendable.*horizon to 0"):
         run_network(n, tmp_path / "out", dispatch=BLOCKS, **QUICK)
     n.set_scenarios(["dry", "wet"])
     with pytest.raises(pro.InputError, match="stochastic"):

@@ -164,7 +164,7 @@ def _households(home: Path, battery_output: float) -> dict[str, Any]:
     if sizes[BATTERIES] > 0:
         row["battery_cycles"] = battery_output / sizes[BATTERIES]
     if (home / folder.BILLS).exists() and len(bills := folder.read_table(home / folder.BILLS)):
-        bills = bills.drop(columns=list(folder.ABOUT_AGGREGATOR), errors="ignore")
+        bills = bills.drop(columns=[*folder.ABOUT_AGGREGATOR, "hours"], errors="ignore")
         row |= bills.select_dtypes("number").sum().add_prefix(BILL).to_dict()
     return row
 

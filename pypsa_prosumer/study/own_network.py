@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer._pypsa.as_built import edits, is_untouched
+from pypsa_prosumer._pypsa.as_built import is_untouched
 from pypsa_prosumer._pypsa.internals import Hook, copy_without_model, has_model, model_snapshots
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io import add_prosumers, check_read_options, input_files
@@ -29,7 +29,13 @@ from pypsa_prosumer.study.fingerprints import HASHES, input_hashes, model_hash
 from pypsa_prosumer.study.hooks import UserHook, load_hook, pack
 from pypsa_prosumer.study.output_folder import TABLES, OutputFolder
 from pypsa_prosumer.study.plan import Plan
-from pypsa_prosumer.study.prebuilt import adopt_solved, check_solved, solve_built, unpack_built
+from pypsa_prosumer.study.prebuilt import (
+    adopt_solved,
+    check_solved,
+    edits,
+    solve_built,
+    unpack_built,
+)
 from pypsa_prosumer.study.results import Study
 from pypsa_prosumer.study.runner import execute, read_stages
 from pypsa_prosumer.study.settings import DispatchSettings, earlier_settings, resolve

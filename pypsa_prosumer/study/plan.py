@@ -86,7 +86,7 @@ class Plan:
     def _compile(self) -> Task | None:
         """The warm-up of the steps that use the kernel, unless that is compiled already."""
         import_module("pypsa_prosumer.stability")  # loads numba, and the whole kernel
-        from pypsa_prosumer.ac.kernel.jit import cache_is_incomplete
+        from pypsa_prosumer.jit import cache_is_incomplete
 
         return assess.compile_kernel if cache_is_incomplete() else None
 

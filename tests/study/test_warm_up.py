@@ -11,8 +11,7 @@ import pytest
 from two_towns import files_in
 from weak_town import weak_town
 
-from pypsa_prosumer import SolveError
-from pypsa_prosumer.ac.kernel import jit
+from pypsa_prosumer import SolveError, jit
 from pypsa_prosumer.stability import screening
 from pypsa_prosumer.study.assess import compile_kernel
 from pypsa_prosumer.study.dispatch import Market

@@ -186,8 +186,8 @@ def _calendar(n: pypsa.Network, network_timezone: str | None) -> pypsa.Network:
         calendar.meta = {**n.meta, "network_timezone": given}
         return calendar
     if own != given:
-        utc = dates.local_starts(n, "UTC"), dates.local_starts(n, "UTC", network_timezone=given)
-        if not np.array_equal(*utc):
+        utc = [dates.local_starts(n, "UTC", network_timezone=zone) for zone in (own, given)]
+        if not pd.Index(utc[0]).equals(utc[1]):
             raise InputError(
                 f"network_timezone is {given!r}, but n.meta['network_timezone'] is {own!r}. "
                 "Correct one, or leave the argument out."
@@ -264,8 +264,7 @@ def _note_settings(
     n: pypsa.Network, names: pd.Index, plan: Plan, holidays: pd.Index, zones: pd.Index
 ) -> None:
     """Add to the summary what follows from the network and the arguments, not from the plan."""
-    assumed = plan.summary.assumed
-    windows = [part.window for part in (*plan.usage, *plan.feed_in, *plan.demand)]
+    assumed, windows = plan.summary.assumed, plan.windows
     if "" in zones and any(not w.aest and not w.week.all() for w in windows):
         assumed.append("The plan's local time is that of the snapshots. If not, pass timezone.")
     special = any(len(w.week) > HOLIDAY for w in windows)

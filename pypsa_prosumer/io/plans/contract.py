@@ -75,12 +75,12 @@ def read_plan(
         for k, other in enumerate(loads)
         if other is not load
     ]
-    timed = any(not part.window.week.all() for part in (*usage, *paid, *demand))
-    if timed and not contract["timeZone"] and any(rate.window.aest for rate in usage):
-        summary.assumed.append("timeZone is missing, so hours are in AEST, as the standard says.")
     discounts = read_discounts(contract["discounts"], conditional_discounts, start, summary)
     note_the_rest(plan, contract, summary)
-    return Plan(usage, paid, demand, supply, fees, discounts, summary)
+    read = Plan(usage, paid, demand, supply, fees, discounts, summary)
+    if not contract["timeZone"] and any(w.aest and not w.week.all() for w in read.windows):
+        summary.assumed.append("timeZone is missing, so hours are in AEST, as the standard says.")
+    return read
 
 
 def _electricity_contract(plan: Field) -> Field:

@@ -87,3 +87,9 @@ class Plan:
     daily_fees: float
     discounts: dict[str, float]
     summary: PlanSummary
+
+    @property
+    def windows(self) -> list[Window]:
+        """When each rate and each demand charge applies."""
+        rates = [rate.window for rate in (*self.usage, *self.feed_in)]
+        return rates + [charge.window for charge in self.demand]

@@ -111,7 +111,7 @@ def read_usage(period: Field, window: Window, summary: PlanSummary) -> list[Rate
         windows.with_holidays([windows.read_week(s, into_next_day=later) for s in spans], days_off)
         for later in (False, True)
     ]
-    weeks = next((weeks for weeks in readings if (sum(weeks) == 1).all()), readings[0])
+    weeks = next((weeks for weeks in readings if (np.sum(weeks, axis=0) == 1).all()), readings[0])
     rates = []
     for part, week in zip(parts, weeks, strict=True):
         label = f"{part['type'].text().lower().replace('_', '-')} usage".strip()

@@ -12,7 +12,7 @@ import pypsa_prosumer as pro
 
 # A module belongs to the longest name here that its own name starts with.
 LAYERS = [
-    *("errors", "validators", "dates", "logs", "processes", "support_matrix"),
+    *("errors", "validators", "dates", "jit", "logs", "processes", "support_matrix"),
     *("_pypsa.points", "_pypsa.internals", "_pypsa.tables", "_pypsa.rows", "_pypsa.as_built"),
     *("component", "lp", "households.parts", "households.devices", "households.charges"),
     *("component.solved", "component.native", "_pypsa", "bilevel", "households", "ac"),

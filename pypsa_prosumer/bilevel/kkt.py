@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_prosumer.bilevel.direction import with_directions
+from pypsa_prosumer.bilevel.direction.choice import with_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
 from pypsa_prosumer.bilevel.optimum import (
     ZERO_PRICE,
@@ -48,7 +48,8 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
     """
     f = level.fleet
     selfish = f.behaviour[0] == "self_consumption"
-    level, selfish = with_directions(level, selfish), selfish & ~steered(f)
+    level, gap = with_directions(level, selfish)
+    selfish &= ~steered(f)
     lp, (x, y) = level.lp, solve_lower_level(level, level.by_problem(selfish))
 
     exact = level.by_problem(f.slack[0] == 0) & complementarity
@@ -60,7 +61,7 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
         lower, upper = (np.where(np.isnan(fixed), b, fixed) for b in (allowed.lower, allowed.upper))
         allowed = replace(allowed, lower=lower, upper=upper)
     optimum = np.where(level.by_problem(selfish), level.objective(x), np.nan)
-    return Response(level, allowed, multipliers_from(level, y), optimum, np.zeros(len(f.names)))
+    return Response(level, allowed, multipliers_from(level, y), optimum, gap)
 
 
 def _fixed_by_greed(level: LowerLevel, greedy: Array) -> Arrays:

@@ -11,7 +11,7 @@ import pypsa
 
 from pypsa_prosumer._pypsa.internals import positions_of
 from pypsa_prosumer._pypsa.points import OPTIMIZE, by_keyword, wrap
-from pypsa_prosumer.bilevel.direction import tariff_problems
+from pypsa_prosumer.bilevel.direction.meter import warn_of_gap
 from pypsa_prosumer.bilevel.feasibility import (
     explaining_failure,
     feasibility_problems,
@@ -96,7 +96,6 @@ def _look(n: pypsa.Network, whole: range, resumed: bool) -> _Lookahead:
     fleet, _ = continue_from_results(n, given, whole.start)
     refuse(
         [
-            *tariff_problems(fleet),
             *unsized_problems(fleet),
             *feasibility_problems(fleet, jointly=False),
         ]
@@ -106,6 +105,7 @@ def _look(n: pypsa.Network, whole: range, resumed: bool) -> _Lookahead:
     with explaining_failure(fleet):
         if not (resumed and bought):
             sizes = choose_sizes(given, leave_ties=False)
+            warn_of_gap(given, sizes["bill_gap"])
         fleet, _ = continue_from_results(n, given.with_sizes(sizes), whole.start)
         periods = [_limits_ahead(fleet.take(rows)) for rows in fleet.periods()]
         limits = {name: np.vstack([period[name] for period in periods]) for name in periods[0]}

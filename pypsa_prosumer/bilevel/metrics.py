@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.bilevel.direction import with_directions
 from pypsa_prosumer.bilevel.feasibility import explaining_failure
-from pypsa_prosumer.bilevel.lower_level import state_lower_level
-from pypsa_prosumer.bilevel.optimum import solve_lower_level
+from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import WEIGH_AS_MARKET, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
@@ -97,5 +95,4 @@ def best_schedule(f: Fleet) -> Arrays:
     """Return the results that make each aggregator's bill least, whatever its behaviour."""
     f = replace(f, behaviour=np.broadcast_to(np.array("self_consumption", object), f.hours.shape))
     with explaining_failure(f):
-        level = with_directions(state_lower_level(f), np.ones(len(f.names), bool))
-        return results_of(f, level.unpack(solve_lower_level(level).x))
+        return results_of(f, solve_households(f).schedule)

@@ -15,7 +15,6 @@ from pypsa_prosumer._pypsa.balance import withdraw
 from pypsa_prosumer._pypsa.budget import has_budget
 from pypsa_prosumer.bilevel.backstop import define_backstop
 from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions
-from pypsa_prosumer.bilevel.direction import tariff_problems
 from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.kkt import Response, objective_cap, respond
 from pypsa_prosumer.bilevel.lookahead import is_window, read_for_solve
@@ -88,7 +87,7 @@ def define_aggregators(n: pypsa.Network, formulation: str) -> None:
 
     # Everything that can refuse the input comes before the first change to the model.
     fleet = read_for_solve(n, internals.model_positions(n))
-    problems = [*tariff_problems(fleet), *spot_problems(n, fleet), *_steering_problems(n, fleet)]
+    problems = [*spot_problems(n, fleet), *_steering_problems(n, fleet)]
     if formulation == "big_m":
         problems += big_m_problems(fleet)
     if not by_window:
@@ -129,7 +128,10 @@ def _define_each(n: pypsa.Network, fleet: Fleet, formulation: str) -> None:
         keep(
             m,
             response.multipliers
-            | {"bill_gap": response.gap, "optimum": response.optimum.reshape(-1, len(fleet.names))},
+            | {
+                "bill_gap": np.maximum(response.gap, sizes.get("bill_gap", 0.0)),
+                "optimum": response.optimum.reshape(-1, len(fleet.names)),
+            },
         )
         if formulation == "big_m":
             define_kkt_conditions(place.axes, response.level, x)
@@ -154,6 +156,7 @@ def _sizes_before_market(fleet: Fleet) -> Arrays:
     if not fleet.choosing.any():
         return {}
     sizes = {size: np.full(len(fleet.names), np.nan) for size in SIZES}
+    sizes["bill_gap"] = np.zeros(len(fleet.names))
     if (own := fleet.choosing & ~steered(fleet)).any():
         for size, values in choose_sizes(fleet.take(columns=own), leave_ties=True).items():
             sizes[size][own] = values

@@ -9,7 +9,6 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.bilevel.direction import tariff_problems
 from pypsa_prosumer.bilevel.feasibility import feasibility_problems, least_violation
 from pypsa_prosumer.bilevel.lookahead import read_for_solve
 from pypsa_prosumer.bilevel.rules import run_rule
@@ -40,7 +39,6 @@ def aggregator_problems(n: pypsa.Network, snapshots: Any = None) -> Iterator[Pro
     if not fleet.names.empty:
         fleet, problems = continue_from_results(n, fleet, positions[0])
         yield from problems
-        yield from tariff_problems(fleet)
         yield from spot_problems(n, fleet)
         yield from feasibility_problems(fleet)
         yield from likely_mistakes(n, fleet)

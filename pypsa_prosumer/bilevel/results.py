@@ -12,6 +12,7 @@ from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.balance import injection_by_bus, shift_angles
 from pypsa_prosumer._pypsa.rows import solution_by_label
 from pypsa_prosumer.bilevel.big_m import highest_tariff, optimising
+from pypsa_prosumer.bilevel.direction.meter import warn_of_gap
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS
 from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, Embedded, embedded, recall
 from pypsa_prosumer.bilevel.placement import OWN_VARIABLES
@@ -62,6 +63,7 @@ def write_results(
 
     Sizes that are still open in `fleet` are taken from `x`. `prices` are spot prices that are not
     the market's. What an earlier solve has left of those, or of the multipliers, is cleared.
+    The network takes over the arrays of `x`.
     """
     fleet, c = fleet.with_sizes(fleet.sizes() | x), aggregators(n)
     results = results_of(fleet, x)
@@ -73,6 +75,7 @@ def write_results(
         _write(n, positions, stores(n), fleet.store_names, others, 0.0)
 
     given = (multipliers or {}) | ({} if prices is None else {"spot_price": prices})
+    given = {name: np.array(table) for name, table in given.items()}
     outdated = [
         k for k in (*MULTIPLIERS, "spot_price") if k not in given and not c.dynamic[k].empty
     ]
@@ -88,7 +91,7 @@ def write_results(
     gaps = np.zeros(len(c.static))
     gaps[c.static.index.get_indexer(fleet.names)] = gap
     c.static["bill_gap"] = gaps
-    _warn_of_unproved(fleet, np.broadcast_to(gap, len(fleet.names)))
+    warn_of_gap(fleet, np.broadcast_to(gap, len(fleet.names)))
     _warn_of_waste(fleet, x)
 
 
@@ -141,7 +144,7 @@ def _write(
     whole = np.array_equal(rows, np.arange(shape[0])) and np.array_equal(at, np.arange(shape[1]))
     for attr, values in results.items():
         if whole:
-            table = np.broadcast_to(values, shape) + 0.0  # which also turns -0.0 into 0.0
+            table = _own_table(values, shape)
         else:
             old, table = c.dynamic[attr], np.full(shape, np.nan)
             if not old.empty and len(rows) < len(table):
@@ -149,6 +152,15 @@ def _write(
             table[rows] = inactive
             table[rows[:, None], at] = values + 0.0
         c.dynamic[attr] = pd.DataFrame(table, n.snapshots, columns, copy=False)
+
+
+def _own_table(values: Array, shape: tuple[int, int]) -> Array:
+    """Return the values as a table that the network may keep, if possible without a copy."""
+    if values.shape == shape and values.flags.writeable:
+        return np.add(values, 0.0, out=values)  # which turns -0.0 into 0.0
+    if not values.strides[0] and not values[0].any():
+        return np.zeros(shape, order="F")
+    return np.broadcast_to(values, shape) + 0.0
 
 
 def _write_sizes(c: Any, fleet: Fleet) -> None:
@@ -162,21 +174,10 @@ def _write_sizes(c: Any, fleet: Fleet) -> None:
         c.static[f"{size}_opt"] = column + 0.0
 
 
-def _warn_of_unproved(fleet: Fleet, gap: Array) -> None:
-    if (gap > 0).any():
-        k, others = int(gap.argmax()), int((gap > 0).sum()) - 1
-        more = f" So it is for {others} more, with smaller gaps." if others else ""
-        warnings.warn(
-            f"{NAME} {fleet.names[k]!r}: export pays more than import, and the best schedule was "
-            f"not proved. Its cost is at most {gap[k]:.6g} above the least possible.{more} The "
-            "attribute bill_gap has each figure.",
-            stacklevel=2,
-        )
-
-
 def _warn_of_waste(fleet: Fleet, x: Arrays) -> None:
     s = fleet.storage
-    both = np.minimum(x["p_store"], x["p_dispatch"]) > 1e-6 * s.p_nom.max(axis=0) + 1e-9
+    tolerance = 1e-6 * s.p_nom.max(axis=0) + 1e-9
+    both = (x["p_store"] > tolerance) & (x["p_dispatch"] > tolerance)
     if both.any() and (both := both & (s.efficiency_store * s.efficiency_dispatch < 1)).any():
         t, k = np.argwhere(both)[0]
         other = k - len(fleet.names)

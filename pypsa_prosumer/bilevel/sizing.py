@@ -1,10 +1,13 @@
 """The PV and batteries that households buy."""
 
 from dataclasses import replace
+from functools import partial
 
 import highspy
 import numpy as np
 
+from pypsa_prosumer.bilevel.direction.meter import is_inverted
+from pypsa_prosumer.bilevel.direction.sizes import choose_with_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
 from pypsa_prosumer.bilevel.optimum import (
     ZERO_PRICE,
@@ -16,7 +19,7 @@ from pypsa_prosumer.bilevel.optimum import (
     run,
     scaled,
 )
-from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, use_compiled
+from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, ever, use_compiled
 from pypsa_prosumer.bilevel.solvers.parallel import split_homes
 from pypsa_prosumer.bilevel.solvers.search import CuttingPlanes
 from pypsa_prosumer.component.aggregators import NAME, SIZES
@@ -38,11 +41,22 @@ def choose_sizes(
 
     Of equally good sizes it takes the smallest. With `leave_ties`, they are NaN wherever the
     operator has a say: among such sizes, or within `import_slack_pu`. Sizes in `guess` that are
-    near the best save time.
+    near the best save time. The entry `bill_gap` is the most by which a cost misses the optimum,
+    which is above 0 only where export pays more than import.
     """
     sizes = {name: np.full(len(fleet.names), np.nan) for name in SIZES}
     may_tie = (fleet.behaviour[0] == "self_consumption") & leave_ties
-    left = fleet.choosing.copy()
+    names, gap = fleet.names.get_level_values(-1), np.zeros(len(fleet.names))
+    inverted = names.isin(names[fleet.choosing & ever(is_inverted(fleet))])
+    for name in names[inverted].unique():
+        own, linear = (
+            np.asarray(names == name),
+            partial(choose_sizes, leave_ties=False, solver=solver),
+        )
+        bought, gap[own] = choose_with_directions(fleet.take(columns=own), linear)
+        for size in SIZES:
+            sizes[size][own] = bought[size]
+    left, may_tie = fleet.choosing & ~inverted, may_tie & ~inverted
 
     quick = left & covers(fleet) & (fleet.names.nlevels == 1) & (len(fleet.periods()) == 1)
     quick &= use_compiled(solver, SIZING_EFFORT * len(fleet.snapshots) * quick.sum())
@@ -53,14 +67,14 @@ def choose_sizes(
         for size, values in zip(SIZES, found.T, strict=True):
             sizes[size][block] = np.where(sound & fleet.choices[size].open[block], values, np.nan)
 
-    names = fleet.names.get_level_values(-1)
     for name in names[left].unique():  # one at a time, as a year of each is large
         own = np.asarray(names == name)
         chosen, unique = _best_sizes(fleet.take(columns=own))
         if unique or not may_tie[own][0]:
             for size, value in chosen.items():
                 sizes[size][own] = value
-    return {k: np.where(may_tie & (fleet.slack[0] > 0), np.nan, v) for k, v in sizes.items()}
+    steerable = may_tie & (fleet.slack[0] > 0)
+    return {k: np.where(steerable, np.nan, v) for k, v in sizes.items()} | {"bill_gap": gap}
 
 
 def _search_sizes(fleet: Fleet, guess: Arrays | None, may_tie: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_prosumer._pypsa.rows import solution_by_label
-from pypsa_prosumer.bilevel.direction import meter_reach
+from pypsa_prosumer.bilevel.direction.meter import meter_reach
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
 from pypsa_prosumer.component.aggregators import SIZES
 from pypsa_prosumer.component.arrays import Array

@@ -121,13 +121,6 @@ def test_export_may_pay_more_than_import(formulation):
     assert table.loc[["homes", "spot"], "optimum_bill"].tolist() == pytest.approx([20, 18])
 
 
-def test_a_battery_that_could_trade_on_the_tariffs_is_refused_with_its_snapshots():
-    n = four_hours(export_p_nom=5, export_tariff=[2, 0, 2, 2], battery_p_max_pu=[1, 1, 0.5, 1])
-    (message,) = refusals(n)
-    assert "export_tariff is 2 at snapshot 0" in message
-    assert "snapshots of this kind are 0, 3." in message
-
-
 @either_stack
 def test_a_demand_charge_flattens_import():
     n = solve(four_hours(demand=[10, 10, 10, 30], pv_p_nom=0, demand_charge=100))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pypsa_prosumer.bilevel.direction import with_directions
 from pypsa_prosumer.bilevel.lower_level import SCHEDULE, state_lower_level
 from pypsa_prosumer.bilevel.optimum import multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.compiled import (
@@ -81,7 +80,6 @@ def _by_kernel(f: Fleet, prices: Array | None, multipliers: bool) -> tuple[Array
 
 def _by_highs(f: Fleet, prices: Array | None, multipliers: bool) -> Arrays:
     level, s = state_lower_level(f), f.storage
-    level = with_directions(level, np.ones(len(f.names), bool))
     ties = []
     if prices is not None:
         unit = prices / _largest(prices)

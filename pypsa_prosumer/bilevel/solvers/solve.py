@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.rules import greedy_schedule
 from pypsa_prosumer.bilevel.sizing import SIZING_EFFORT, choose_sizes
@@ -117,12 +118,15 @@ def _solve_block(
     f: Fleet, prices: Array | None, guess: Arrays | None, *, compiled: bool, multipliers: bool
 ) -> tuple[Arrays, Arrays, Array]:
     """Return the schedules, the sizes and the gaps of some aggregators."""
+    size_gap = np.zeros(len(f.names))
     with explaining_failure(f):
         if f.choosing.any():
             solver = "compiled" if compiled else "highs"
-            f = f.with_sizes(choose_sizes(f, leave_ties=False, solver=solver, guess=guess))
+            sizes = choose_sizes(f, leave_ties=False, solver=solver, guess=guess)
+            f, size_gap = f.with_sizes(sizes), sizes["bill_gap"]
+        f, gap = close_directions(f, f.behaviour[0] != "greedy")
         x = _schedules(f, prices, compiled, multipliers)
-    return x, f.sizes(), np.zeros(len(f.names))
+    return x, f.sizes(), np.maximum(gap, size_gap)
 
 
 def _schedules(f: Fleet, prices: Array | None, compiled: bool, multipliers: bool) -> Arrays:

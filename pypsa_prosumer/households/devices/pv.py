@@ -37,9 +37,12 @@ class RooftopPV(Part):
 
     def results(self, f: Fleet, x: Arrays) -> Arrays:
         """Return the output that is left after curtailment and the backstop."""
-        cut = x.get("pv_backstop", np.broadcast_to(0.0, f.hours.shape))
-        curtailed = x["pv_curtailment"]
-        return {"pv_p": f.pv - curtailed - cut, "pv_curtailment": curtailed, "pv_backstop": cut}
+        output, cut = f.pv - x["pv_curtailment"], x.get("pv_backstop")
+        return {
+            "pv_p": output if cut is None else output - cut,
+            "pv_curtailment": x["pv_curtailment"],
+            "pv_backstop": np.broadcast_to(0.0, output.shape) if cut is None else cut,
+        }
 
     def supply(self, f: Fleet, results: Arrays) -> Array:
         """Return the output."""

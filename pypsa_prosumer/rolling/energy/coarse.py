@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.bilevel.direction import with_directions
+from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.lookahead import read_for_solve
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
 from pypsa_prosumer.bilevel.optimum import solve_lower_level
@@ -76,7 +76,7 @@ def _unlink_snapshots(n: pypsa.Network) -> None:
 def _sum_homes(n: pypsa.Network, part: pypsa.Network, whole: range) -> None:
     """Leave `part` one aggregator at each bus, which draws what the homes would on their own."""
     fleet = read_for_solve(n, np.array(whole))
-    level = with_directions(state_lower_level(fleet), np.ones(len(fleet.names), bool))
+    level = state_lower_level(close_directions(fleet)[0])
     x = level.unpack(solve_lower_level(level).x)
 
     c = aggregators(part)

@@ -1,0 +1,1 @@
+"""The compiled part of the dynamic programme. Importing its modules loads numba."""

@@ -243,7 +243,7 @@ def add_stores(
             values = np.broadcast_to(value, (len(value), len(names)))
             given[attr] = (
                 pd.Series(values[0], names)
-                if len(values) == 1 < len(n.snapshots)
+                if len(values) == 1
                 else pd.DataFrame(values, n.snapshots, names, copy=True)
             )
     given = given | attrs | {"aggregator": pd.Series(owners, names)}

@@ -17,9 +17,9 @@ from pypsa_prosumer.bilevel.optimum import (
     ZERO_PRICE,
     multipliers_from,
     optimal_face,
-    solve_lower_level,
 )
 from pypsa_prosumer.bilevel.rules import greedy_schedule
+from pypsa_prosumer.bilevel.solvers.duals import solve_with_multipliers
 from pypsa_prosumer.bilevel.spot import steered
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.lp.linear import Linear
@@ -50,7 +50,7 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
     selfish = f.behaviour[0] == "self_consumption"
     level, gap = with_directions(level, selfish)
     selfish &= ~steered(f)
-    lp, (x, y) = level.lp, solve_lower_level(level, level.by_problem(selfish))
+    lp, (x, y) = level.lp, solve_with_multipliers(level, selfish)
 
     exact = level.by_problem(f.slack[0] == 0) & complementarity
     zero = ZERO_PRICE * level.cost_scale

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer.bilevel.feasibility import explaining_failure
 from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import WEIGH_AS_MARKET, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
@@ -94,5 +93,4 @@ def billing_weighting(n: pypsa.Network) -> str:
 def best_schedule(f: Fleet) -> Arrays:
     """Return the results that make each aggregator's bill least, whatever its behaviour."""
     f = replace(f, behaviour=np.broadcast_to(np.array("self_consumption", object), f.hours.shape))
-    with explaining_failure(f):
-        return results_of(f, solve_households(f).schedule)
+    return results_of(f, solve_households(f).schedule)

@@ -94,12 +94,16 @@ def require_optimal(level: LowerLevel, lp: Linear, highs: highspy.Highs) -> None
 
 
 def solve_lower_level(
-    level: LowerLevel, wanted: Array | None = None, *, ties: Sequence[Array] = ()
+    level: LowerLevel,
+    wanted: Array | None = None,
+    *,
+    ties: Sequence[Array] = (),
+    start: Array | None = None,
 ) -> Optimum:
     """Return an optimal primal and dual solution of each problem, or of those `wanted`.
 
     Of several optimal solutions it takes the cheapest by each of the costs in `ties` in turn.
-    These should be about 1 at most.
+    These should be about 1 at most. Values in `start` that are near the optimum save time.
     """
     x, y = np.full(len(level.lp.cost), np.nan), np.full(len(level.lp.rhs), np.nan)
     wanted = np.ones(level.count, bool) if wanted is None else wanted
@@ -107,6 +111,10 @@ def solve_lower_level(
     for columns, rows in batches(level, wanted & (alike.parts == np.arange(level.count))):
         lp = scaled(level, columns, rows)
         highs = load(lp, solver="simplex")
+        if start is not None:
+            near = highspy.HighsSolution()
+            near.col_value, near.value_valid = start[columns] / level.power_scale[lp.problem], True
+            highs.setSolution(near)
         run(highs)
         require_optimal(level, lp, highs)
         y[rows] = highs.getSolution().row_dual

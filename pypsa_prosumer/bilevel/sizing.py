@@ -19,9 +19,9 @@ from pypsa_prosumer.bilevel.optimum import (
     run,
     scaled,
 )
+from pypsa_prosumer.bilevel.solvers.charges import find_optimum
 from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, ever, use_compiled
 from pypsa_prosumer.bilevel.solvers.parallel import split_homes
-from pypsa_prosumer.bilevel.solvers.search import CuttingPlanes
 from pypsa_prosumer.component.aggregators import NAME, SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
@@ -65,14 +65,16 @@ def choose_sizes(
         found, sound = _search_sizes(fleet.take(columns=block), start, may_tie[block])
         left[block] = ~sound
         for size, values in zip(SIZES, found.T, strict=True):
-            sizes[size][block] = np.where(sound & fleet.choices[size].open[block], values, np.nan)
+            sizes[size][block] = np.where(fleet.choices[size].open[block], values, np.nan)
 
     for name in names[left].unique():  # one at a time, as a year of each is large
         own = np.asarray(names == name)
-        chosen, unique = _best_sizes(fleet.take(columns=own))
-        if unique or not may_tie[own][0]:
-            for size, value in chosen.items():
-                sizes[size][own] = value
+        near = {size: sizes[size][own][0] for size in SIZES}
+        if guess and np.isnan(list(near.values())).all():
+            near = {size: guess[size][own][0] for size in SIZES}
+        chosen, unique = _best_sizes(fleet.take(columns=own), near)
+        for size, value in chosen.items():
+            sizes[size][own] = value if unique or not may_tie[own][0] else np.nan
     steerable = may_tie & (fleet.slack[0] > 0)
     return {k: np.where(steerable, np.nan, v) for k, v in sizes.items()} | {"bill_gap": gap}
 
@@ -80,23 +82,26 @@ def choose_sizes(
 def _search_sizes(fleet: Fleet, guess: Arrays | None, may_tie: Array) -> tuple[Array, Array]:
     """Return the compiled solver's sizes, by aggregator and size, and whether each row holds.
 
-    Those that `may_tie` hold only if no larger sizes are as good.
+    Those that `may_tie` hold only if no larger sizes are as good. The others are near the best,
+    or NaN.
     """
-    search = CuttingPlanes(CompiledHomes(fleet), guess)
-    search.run()
-    smallest, tied = search.sizes.copy(), np.zeros(len(may_tie), bool)
+    _, proved, search = find_optimum(CompiledHomes(fleet), guess=guess)
+    assert search is not None
+    smallest = np.where(search.failed[:, None], np.nan, search.sizes)
     if may_tie.any():
         search.run(smallest=False)
-        tied = may_tie & (abs(search.sizes - smallest).max(axis=1) > 1e-8 * fleet.power_scale)
-    return smallest, ~search.failed & ~tied
+        same = abs(search.sizes - smallest).max(axis=1) <= 1e-8 * fleet.power_scale
+        proved &= ~may_tie | (same & ~search.failed)
+    return smallest, proved
 
 
-def _best_sizes(fleet: Fleet) -> tuple[dict[str, float], bool]:
+def _best_sizes(fleet: Fleet, near: dict[str, float]) -> tuple[dict[str, float], bool]:
     """Return the smallest optimal sizes of one aggregator, and whether there are no others."""
     level = state_lower_level(fleet)
     names, lp, at = _programme(level)
     highs = load(lp, solver="simplex")
-    if (guess := _guess(fleet)) is not None:
+    given = np.array([near[size] for size in names])
+    if (guess := given if np.isfinite(given).all() else _guess(fleet)) is not None:
         # A size is in every snapshot's rows, which makes each step of the simplex dear. With the
         # sizes fixed the steps are cheap, and few are left once they are set free.
         start = np.clip(guess / level.power_scale[0], lp.lower[at], lp.upper[at])

@@ -50,12 +50,11 @@ def only_store(f: Fleet) -> Array:
 
 
 def covers(f: Fleet) -> Array:
-    """Return for each aggregator whether the compiled solver takes its devices and charges."""
+    """Return for each aggregator whether the compiled solver takes its devices."""
     store, s = only_store(f), f.storage
     covered = (store >= 0) & (f.grid_charging[0] | f.curtailable[0])
     covered &= ~ever(by_cell(lambda kept: kept < 1e-6, s.kept))[store]
     covered &= ~(f.choosing & ever(by_cell(lambda p: ~np.isnan(p), s.p_set))[store])
-    covered[f.charges.owner[~f.charges.is_peak]] = False
     return covered & ~needs_programme(f)
 
 
@@ -97,6 +96,21 @@ class CompiledHomes:
             # Raising the limit is cheaper than this penalty, so the best limit is never exceeded.
             2.0 * c.price[c.items.charge],
         )
+        self.reached = np.zeros(len(c.allowance), bool)
+
+    def set_reached(self, reached: Array) -> None:
+        """Add the price of each energy charge to the tariffs, in the billed items that reach it."""
+        f, c = self.fleet, self.fleet.charges
+        added = reached[c.items.of] * c.window * c.price
+        tariffs = {}
+        for name, tariff, sign in (
+            ("import_tariff", f.import_price, c.of_import),
+            ("export_tariff", f.export_tariff, -c.of_export),
+        ):
+            total = np.array(tariff, order="F")
+            np.add.at(total.T, c.owner, (sign * added).T)
+            tariffs[name] = _by_column(total)
+        self.reached, self.tables = reached, self.tables._replace(**tariffs)
 
     def new_results(self, *, values: bool = False) -> ResultTables:
         """Return tables for `solve` to fill, with room for multipliers if `values` is set."""
@@ -129,32 +143,38 @@ class CompiledHomes:
 
     def schedule(self, results: ResultTables) -> Arrays:
         """Return results as the arrays of `SCHEDULE`, in which each store has its own column."""
-        x, store = {v: getattr(results, v) for v in SCHEDULE}, self.homes["store"]
-        if len(self.fleet.store_names):
-            for v in OF_STORES:
-                x[v], by_home = np.zeros(self.fleet.storage.hours.shape, order="F"), x[v]
-                x[v][:, store[store >= 0]] = by_home[:, store >= 0]
-        return x
+        x = {v: getattr(results, v) for v in SCHEDULE}
+        return x | {v: self._by_store(x[v]) for v in OF_STORES}
+
+    def _by_store(self, by_home: Array) -> Array:
+        if not len(self.fleet.store_names):
+            return by_home
+        table = np.zeros(self.fleet.storage.hours.shape, order="F")
+        table[:, self.homes["store"]] = by_home
+        return table
+
+    def balance_values(self, results: ResultTables) -> tuple[Array, Array]:
+        """Return the cost of 1 MW more demand by home, and the value of 1 MWh by store."""
+        f, power = self.fleet, results.power_value
+        if not f.grid_charging[0].all():  # There the solver has a limit on import of its own.
+            unlimited = ~self.homes["grid_charging"] & (f.import_max > f.demand)
+            power = np.where(unlimited, np.minimum(power, f.billed_hours * f.import_price), power)
+        return power, self._by_store(results.energy_value)
 
     def multipliers(self, results: ResultTables) -> Arrays:
         """Return the tables of `MULTIPLIERS` for a solve of the homes' own objective."""
         f, s = self.fleet, self.fleet.storage.take(columns=self.fleet.batteries)
-        power = results.power_value / f.billed_hours
-        energy = results.energy_value * f.hours / f.billed_hours
-        # The solver's store is not the battery where the home has none.
-        energy = np.where(self.homes["store"] == self.homes["column"], energy, 0.0)
-        later = np.roll(s.kept * energy * f.billed_hours / f.hours, -1, axis=0)
+        power, energy = self.balance_values(results)
+        later = np.roll(s.kept * energy[:, f.batteries], -1, axis=0) * f.hours / f.billed_hours
         later[-1] *= s.cyclic[0]
-        power = np.where(
-            ~f.grid_charging & (f.import_max > f.demand), np.minimum(power, f.import_price), power
-        )
+        power, energy = power / f.billed_hours, energy[:, f.batteries] * f.hours / f.billed_hours
         reduced = {
             "p_import": f.import_price - power,
             "p_export": power - f.export_tariff,
             "pv_curtailment": power,
             "p_store": power - s.efficiency_store * energy,
             "p_dispatch": s.marginal_cost + energy / s.efficiency_dispatch - power,
-            "state_of_charge": energy - later * f.hours / f.billed_hours,
+            "state_of_charge": energy - later,
         }
         found = {"lambda_power": -power, "lambda_energy": energy}
         for v, cost in reduced.items():

@@ -4,11 +4,11 @@ import numpy as np
 
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, SCHEDULE
 from pypsa_prosumer.bilevel.rules import greedy_schedule
+from pypsa_prosumer.bilevel.solvers.charges import find_optimum
 from pypsa_prosumer.bilevel.solvers.compiled import TIE_WEIGHT, CompiledHomes, OperatorPrices
 from pypsa_prosumer.bilevel.solvers.compiled import covers as kernel_covers
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED, ResultTables
 from pypsa_prosumer.bilevel.solvers.schedules import empty_schedule, optimal_schedules, place
-from pypsa_prosumer.bilevel.solvers.search import find_peaks
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import SolveError
@@ -47,6 +47,7 @@ class PriceResponse:
         self._greedy, self._central = behaviour == "greedy", behaviour == "central"
         exact = ~self._greedy & ~self._central & (fleet.slack[0] == 0)
         self._priced = kernel_covers(fleet) & ~self._greedy & (exact | ~fleet.has_charges)
+        self._priced[fleet.charges.owner[~fleet.charges.is_peak]] = False
         self.optimum = np.full(len(fleet.names), np.nan)
         self._fixed = empty_schedule(fleet)
         if self._greedy.any():
@@ -61,10 +62,7 @@ class PriceResponse:
         """Find the homes' own optima, and leave out those that have none."""
         f = self.fleet.take(columns=self._priced)
         self._homes = homes = CompiledHomes(f)
-        sound = find_peaks(homes)
-        self._results = homes.new_results(values=True)
-        homes.solve(self._results)
-        sound &= homes.homes["status"] == SOLVED
+        self._results, sound, _ = find_optimum(homes, values=True)
         if not sound.all():
             self._priced[self._priced] = sound
             return self._prepare() if sound.any() else None

@@ -4,6 +4,7 @@ import numpy as np
 
 from pypsa_prosumer.bilevel.lower_level import SCHEDULE, state_lower_level
 from pypsa_prosumer.bilevel.optimum import multipliers_from, solve_lower_level
+from pypsa_prosumer.bilevel.solvers.charges import find_optimum, misjudged_items, owners_of
 from pypsa_prosumer.bilevel.solvers.compiled import (
     TIE_WEIGHT,
     CompiledHomes,
@@ -11,7 +12,6 @@ from pypsa_prosumer.bilevel.solvers.compiled import (
     covers,
 )
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED
-from pypsa_prosumer.bilevel.solvers.search import find_peaks
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
@@ -31,7 +31,12 @@ def place(f: Fleet, whole: Arrays, part: Arrays, chosen: Array, rows: slice = sl
     for name, values in part.items():
         if name not in whole:
             whole[name] = np.full(f.hours.shape, np.nan, order="F")
-        whole[name][rows, chosen[f.storage.owner] if name in OF_STORES else chosen] = values
+        whole[name][rows, columns_of(f, name, chosen)] = values
+
+
+def columns_of(f: Fleet, name: str, chosen: Array) -> Array:
+    """Return the columns of a table of `SCHEDULE` that belong to the `chosen` aggregators."""
+    return chosen[f.storage.owner] if name in OF_STORES else chosen
 
 
 def optimal_schedules(
@@ -43,7 +48,7 @@ def optimal_schedules(
     The tables of `MULTIPLIERS` are added on request.
     """
     left = np.ones(len(f.names), bool)
-    quick = covers(f) & compiled & ~(f.has_charges & multipliers)
+    quick = covers(f) & compiled
     quick &= ~((f.export_tariff > f.import_price) & (f.export_max > 0)).any(axis=0)
     x: Arrays = {}
     if quick.any():
@@ -54,31 +59,33 @@ def optimal_schedules(
             return x
     whole = empty_schedule(f)
     place(f, whole, x, quick)
-    x = _by_highs(f.take(columns=left), None if prices is None else prices[:, left], multipliers)
-    place(f, whole, x, left)
+    for chosen in (left & quick, left & ~quick):  # HiGHS finishes the former from where they are
+        if chosen.any():
+            start = {v: whole[v][:, columns_of(f, v, chosen)] for v in SCHEDULE}
+            own = f.take(columns=chosen), None if prices is None else prices[:, chosen]
+            place(
+                f, whole, _by_highs(*own, multipliers, start if quick[chosen][0] else None), chosen
+            )
     return whole
 
 
 def _by_kernel(f: Fleet, prices: Array | None, multipliers: bool) -> tuple[Arrays, Array]:
     """Return the compiled solver's results, and for each home whether they hold."""
     homes = CompiledHomes(f)
-    sound, priced = find_peaks(homes), None
-    results = homes.new_results(values=multipliers)
+    results, proved, _ = find_optimum(homes, values=multipliers)
     x = {}
-    if multipliers or prices is None:
-        homes.solve(results)
-        sound &= homes.homes["status"] == SOLVED
-    if multipliers:
-        x = homes.multipliers(results)
+    if multipliers:  # Those of a charge's own rows take a linear programme.
+        x, proved = homes.multipliers(results), proved & ~f.has_charges
     if prices is not None:
         homes.homes["price_weight"] = TIE_WEIGHT * homes.mean_tariff() / _largest(prices)
         priced = OperatorPrices(prices, prices, np.broadcast_to(0.0, prices.shape))
-        homes.solve(results := homes.new_results(), prices=priced)
-        sound &= homes.homes["status"] == SOLVED
-    return x | homes.schedule(results), sound
+        homes.solve(results, prices=priced)
+        proved &= homes.homes["status"] == SOLVED
+        proved &= ~owners_of(homes, misjudged_items(homes, results))
+    return x | homes.schedule(results), proved
 
 
-def _by_highs(f: Fleet, prices: Array | None, multipliers: bool) -> Arrays:
+def _by_highs(f: Fleet, prices: Array | None, multipliers: bool, start: Arrays | None) -> Arrays:
     level, s = state_lower_level(f), f.storage
     ties = []
     if prices is not None:
@@ -89,7 +96,9 @@ def _by_highs(f: Fleet, prices: Array | None, multipliers: bool) -> Arrays:
     small, round_trip = _TIDY * f.hours / f.hours.max(), s.efficiency_store * s.efficiency_dispatch
     tidy = {"p_import": small, "pv_curtailment": 2 * small, "state_of_charge": -1.0}
     ties.append(level.pack(tidy | {"p_dispatch": 3 * small[:, s.owner] / round_trip}))
-    solution, duals = solve_lower_level(level, ties=ties)
+    solution, duals = solve_lower_level(
+        level, ties=ties, start=level.pack(start) if start else None
+    )
     x = {v: values for v, values in level.unpack(solution).items() if v in SCHEDULE}
     return x | multipliers_from(level, duals) if multipliers else x
 

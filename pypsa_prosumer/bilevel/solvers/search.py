@@ -36,7 +36,7 @@ _NEAR_GUESS = 0.03  # the first step away from given sizes, relative to them
 
 
 class CuttingPlanes:
-    """The search for some homes, all in step. `sizes` and the homes' peak limits hold its state."""
+    """The search for some homes, all in step. It leaves the best values in the homes."""
 
     def __init__(self, homes: CompiledHomes, guess: Arrays | None = None) -> None:
         self.homes, f = homes, homes.fleet
@@ -201,12 +201,3 @@ class CuttingPlanes:
         if run(self._highs) != Status.kOptimal:
             return None
         return np.array(self._highs.getSolution().col_value)
-
-
-def find_peaks(homes: CompiledHomes) -> Array:
-    """Set the homes' peak limits to their optimum. Return for each home whether that worked."""
-    if not len(homes.peak_charges):
-        return np.ones(len(homes.homes), bool)
-    search = CuttingPlanes(homes)
-    search.run()
-    return ~search.failed

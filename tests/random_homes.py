@@ -102,8 +102,10 @@ def fleet_of(homes, hours):
 
 def cost_scale(f):
     """Return the bill for each home's typical power at all snapshots, to make errors relative."""
-    tariff = np.maximum(abs(f.import_tariff), abs(f.export_tariff)) + f.import_price.max(axis=0)
-    return (f.hours * abs(tariff)).sum(axis=0) * f.power_scale + 1e-300
+    tariff = np.maximum(abs(f.import_tariff), abs(f.export_tariff)) + abs(f.import_price).max(
+        axis=0
+    )
+    return (f.hours * tariff).sum(axis=0) * f.power_scale
 
 
 def network_of(homes, hours):

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, begin
-from pypsa_prosumer.bilevel.optimum import Unsolved, solve_lower_level
 from pypsa_prosumer.bilevel.rules import greedy_schedule, run_rule
+from pypsa_prosumer.bilevel.solvers.highs import Unsolved, solve_lower_level
 from pypsa_prosumer.component.aggregators import NAME, STORE
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet

@@ -13,13 +13,13 @@ import numpy as np
 
 from pypsa_prosumer.bilevel.direction.choice import with_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
-from pypsa_prosumer.bilevel.optimum import (
+from pypsa_prosumer.bilevel.rules import greedy_schedule
+from pypsa_prosumer.bilevel.solvers.duals import solve_with_multipliers
+from pypsa_prosumer.bilevel.solvers.highs import (
     ZERO_PRICE,
     multipliers_from,
     optimal_face,
 )
-from pypsa_prosumer.bilevel.rules import greedy_schedule
-from pypsa_prosumer.bilevel.solvers.duals import solve_with_multipliers
 from pypsa_prosumer.bilevel.spot import steered
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.lp.linear import Linear

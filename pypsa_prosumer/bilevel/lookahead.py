@@ -19,9 +19,9 @@ from pypsa_prosumer.bilevel.feasibility import (
 )
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
 from pypsa_prosumer.bilevel.metrics import best_schedule
-from pypsa_prosumer.bilevel.optimum import solve_lower_level
 from pypsa_prosumer.bilevel.rules import backwards
 from pypsa_prosumer.bilevel.sizing import choose_sizes
+from pypsa_prosumer.bilevel.solvers.highs import solve_lower_level
 from pypsa_prosumer.bilevel.spot import unsized_problems
 from pypsa_prosumer.component.aggregators import SIZES, aggregators, charges, stores
 from pypsa_prosumer.component.arrays import Array, Arrays

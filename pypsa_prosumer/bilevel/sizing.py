@@ -9,7 +9,9 @@ import numpy as np
 from pypsa_prosumer.bilevel.direction.meter import is_inverted
 from pypsa_prosumer.bilevel.direction.sizes import choose_with_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
-from pypsa_prosumer.bilevel.optimum import (
+from pypsa_prosumer.bilevel.solvers.charges import find_optimum
+from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, ever, use_compiled
+from pypsa_prosumer.bilevel.solvers.highs import (
     ZERO_PRICE,
     Status,
     batches,
@@ -19,8 +21,6 @@ from pypsa_prosumer.bilevel.optimum import (
     run,
     scaled,
 )
-from pypsa_prosumer.bilevel.solvers.charges import find_optimum
-from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, ever, use_compiled
 from pypsa_prosumer.bilevel.solvers.parallel import split_homes
 from pypsa_prosumer.component.aggregators import NAME, SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays

@@ -5,10 +5,10 @@ import pytest
 from random_homes import PlainProgramme, cost_scale, feasible_homes, fleet_of, random_home
 
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, state_lower_level
-from pypsa_prosumer.bilevel.optimum import Unsolved, multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers import duals
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
 from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers
+from pypsa_prosumer.bilevel.solvers.highs import Unsolved, multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.solve import solve_households
 
 # One stack compiles the solver for all of these.
@@ -26,10 +26,13 @@ def covered_fleet(seed, count, hours, **kinds):
 
 def assert_same(f, ours, theirs, names=("state_of_charge", "p_import", "p_export", "p_dispatch")):
     assert (abs(ours.objective - theirs.objective) <= 1e-9 * cost_scale(f)).all()
+    # Some differences in cost are below HiGHS's tolerance, so that it takes them for ties: what a
+    # heavy standing loss leaves of a charge, and what a slight one loses of free energy.
+    kept, free = f.storage.kept, (f.import_tariff == 0).any(axis=0)
+    clear = (kept.prod(axis=0) > 1e-2) & ~(free & ((kept > 0.999) & (kept < 1)).any(axis=0))
     for v in names:
-        # A heavy standing loss leaves HiGHS ties that are smaller than its tolerance.
         error = abs(ours.schedule[v] - theirs.schedule[v]).max(axis=0) / f.power_scale
-        assert error[f.storage.kept.prod(axis=0) > 1e-2].max() < 1e-6, v
+        assert error[clear].max() < 1e-6, v
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pypsa_prosumer.bilevel.direction.meter import meter_reach
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, begin, is_of_charges
-from pypsa_prosumer.bilevel.optimum import Status, load, require_optimal, run, scaled
+from pypsa_prosumer.bilevel.solvers.highs import Status, load, require_optimal, run, scaled
 from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.households.devices.pv import output_terms

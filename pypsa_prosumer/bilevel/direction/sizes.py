@@ -17,7 +17,7 @@ from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.direction.meter import closed, is_inverted
 from pypsa_prosumer.bilevel.direction.search import SEARCHED_WHOLE, Switched, search
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
-from pypsa_prosumer.bilevel.optimum import solve_lower_level
+from pypsa_prosumer.bilevel.solvers.highs import solve_lower_level
 from pypsa_prosumer.component.aggregators import SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet, starts_period

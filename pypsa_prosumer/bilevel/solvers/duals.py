@@ -3,9 +3,9 @@
 import numpy as np
 
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
-from pypsa_prosumer.bilevel.optimum import ZERO_PRICE, Optimum, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
 from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, use_compiled
+from pypsa_prosumer.bilevel.solvers.highs import ZERO_PRICE, Optimum, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.layout import ResultTables
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.solved import OF_STORES
@@ -73,6 +73,7 @@ def _row_multipliers(homes: CompiledHomes, results: ResultTables) -> Arrays:
 
     # PV that may alone charge the battery is worth more than other power.
     has_room = results.p_store < s.store_max[:, f.batteries] * (1 - _FEASIBLE)
+    has_room &= np.isnan(s.p_set[:, f.batteries])
     premium = np.maximum(-power, np.where(has_room, charging[:, f.batteries], 0.0))
     premium = np.where(f.grid_charging, 0.0, np.maximum(premium, 0.0))
     charging[:, f.batteries] -= premium

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pypsa_prosumer.bilevel.lower_level import SCHEDULE, state_lower_level
-from pypsa_prosumer.bilevel.optimum import multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum, misjudged_items, owners_of
 from pypsa_prosumer.bilevel.solvers.compiled import (
     TIE_WEIGHT,
@@ -11,6 +10,7 @@ from pypsa_prosumer.bilevel.solvers.compiled import (
     OperatorPrices,
     covers,
 )
+from pypsa_prosumer.bilevel.solvers.highs import multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
@@ -99,6 +99,7 @@ def _by_highs(f: Fleet, prices: Array | None, multipliers: bool, start: Arrays |
     solution, duals = solve_lower_level(
         level, ties=ties, start=level.pack(start) if start else None
     )
+    solution = np.clip(solution, level.lp.lower, level.lp.upper)
     x = {v: values for v, values in level.unpack(solution).items() if v in SCHEDULE}
     return x | multipliers_from(level, duals) if multipliers else x
 

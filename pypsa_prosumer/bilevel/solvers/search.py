@@ -9,8 +9,8 @@ of billing periods, so that twelve monthly peaks take hardly more rounds than on
 import numpy as np
 from scipy import sparse
 
-from pypsa_prosumer.bilevel.optimum import Status, load, run
 from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes
+from pypsa_prosumer.bilevel.solvers.highs import Status, load, run
 from pypsa_prosumer.bilevel.solvers.layout import (
     BY_BATTERY,
     BY_PEAK,

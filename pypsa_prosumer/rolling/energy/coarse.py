@@ -10,7 +10,7 @@ from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.lookahead import read_for_solve
 from pypsa_prosumer.bilevel.lower_level import state_lower_level
-from pypsa_prosumer.bilevel.optimum import solve_lower_level
+from pypsa_prosumer.bilevel.solvers.highs import solve_lower_level
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.fleet import Array, starts_period
 

@@ -1,4 +1,4 @@
-"""Rooftop PV and home batteries in PyPSA. Importing registers the two components."""
+"""Rooftop PV and home batteries in PyPSA. Importing registers the three components."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ from pypsa_prosumer.component.split import split_loads
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.households.appliances import add_evs, add_hot_water
 from pypsa_prosumer.households.bills import bills
+from pypsa_prosumer.households.heating import add_space_heating
 from pypsa_prosumer.households.metered import add_homes
 from pypsa_prosumer.households.tariffs import time_of_use
 from pypsa_prosumer.market.angles import add_angle_limit
@@ -20,26 +21,34 @@ from pypsa_prosumer.market.hook import extra_functionality
 from pypsa_prosumer.market.losses import add_losses
 from pypsa_prosumer.market.reserve import add_spinning_reserve, spinning_reserve
 from pypsa_prosumer.market.stored_margin import kept_margin
+from pypsa_prosumer.market.transfer import add_transfer_limit
+from pypsa_prosumer.rolling.energy.plan import plan_energy
 from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
 
 if TYPE_CHECKING:
     from pypsa_prosumer import networks, plot, study
     from pypsa_prosumer.ac import export_snapshot, to_pandapower
+    from pypsa_prosumer.households.optimize import optimize_households
     from pypsa_prosumer.io import add_prosumers, read_series
+    from pypsa_prosumer.io.plans import PlanSummary, add_plan
     from pypsa_prosumer.preflight import check
     from pypsa_prosumer.stability import assess_stability, loadability, modal_analysis, qv_curve
 
 __version__ = "0.3.0"
 __all__ = [
     "InputError",
+    "PlanSummary",
     "SolveError",
     "add_angle_limit",
     "add_evs",
     "add_homes",
     "add_hot_water",
     "add_losses",
+    "add_plan",
     "add_prosumers",
+    "add_space_heating",
     "add_spinning_reserve",
+    "add_transfer_limit",
     "assess_stability",
     "bills",
     "check",
@@ -49,7 +58,9 @@ __all__ = [
     "loadability",
     "modal_analysis",
     "networks",
+    "optimize_households",
     "optimize_with_rolling_horizon",
+    "plan_energy",
     "plot",
     "qv_curve",
     "read_series",
@@ -69,8 +80,7 @@ _registration.wrap_optimize(_Steps())
 _LAZY_MODULES = ("networks", "plot", "study")
 _LAZY_NAMES = {
     "add_plan": "io.plans",
-    "add_space_heating": "households.heating",
-    "add_transfer_limit": "market.transfer",
+    "PlanSummary": "io.plans",
     "optimize_households": "households.optimize",
     "optimize_equilibrium": "economics.equilibrium",
     "recover_cost": "economics.recovery",

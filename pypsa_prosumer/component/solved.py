@@ -40,7 +40,9 @@ def read_schedule(n: pypsa.Network, fleet: Fleet) -> Arrays:
     x = {attr: read_result(n, fleet, attr, positions) for attr in _outputs()}
     for attr in OF_STORES if len(fleet.store_names) else ():
         x[attr][:, fleet.others][~fleet.storage.active[:, fleet.others]] = 0.0
-    x["pv_backstop"] = np.nan_to_num(x["pv_backstop"])  # networks of the first release have none
+    for attr in x.keys() - OF_STORES:
+        if aggregators(n).dynamic[attr].empty:  # a result that an earlier release did not have
+            x[attr] = 0.0 * x["p_import"]
     return x
 
 

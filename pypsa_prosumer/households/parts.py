@@ -71,7 +71,7 @@ class Part:
 
     def results(self, f: Fleet, x: Arrays) -> Arrays:
         """Return the part's `outputs`, given the values of all variables."""
-        return {name: x[name] for name in self.outputs if name in x}
+        return {name: x.get(name, np.broadcast_to(0.0, f.hours.shape)) for name in self.outputs}
 
     def supply(self, f: Fleet, results: Arrays) -> Array | float:
         """Return the MW that the part has given to the homes' demand."""

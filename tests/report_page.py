@@ -15,7 +15,7 @@ from pypsa_prosumer.study.stored.tables import to_csv, with_snapshots
 
 TWO = {"none": (0, 8e6), "homes": (1, 6e6)}
 HOSTILE = "<img src=x onerror=alert(1)></script>%{x}&lt;"
-STABILITY = {"pattern": "NEM", "more_patterns": [], "contingencies": "n-1"}
+STABILITY = {"pattern": "NEM", "more_patterns": [], "contingencies": "n-1", "grow": "demand"}
 
 
 def write_run(home, snapshots, pv, cost, gap):
@@ -48,7 +48,7 @@ def write_run(home, snapshots, pv, cost, gap):
     folder.write(home / folder.BILLS, to_csv(pd.DataFrame([{"aggregator": "a", "priced": False}])))
     curve = {"bus": "b", "intact": [False, False, True, True], "added_mw": [0, 500, 0, 900]}
     curve |= {"v_pu": [0.98, 0.7, 1, 0.65], "contingency": HOSTILE, "stop_reason": "nose"}
-    folder.write(home / "pv_curves.csv", to_csv(pd.DataFrame(curve).assign(title="At dusk")))
+    folder.write(home / folder.CURVE_POINTS, to_csv(pd.DataFrame(curve).assign(title="At dusk")))
     (home / folder.NETWORK).touch()
 
 

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from report_page import HOSTILE, TWO, charts_in, made_up, with_tariffs
+from report_page import HOSTILE, STABILITY, TWO, charts_in, made_up, with_tariffs
 
 from pypsa_prosumer.study.report import page as pages
 from pypsa_prosumer.study.report.caveats import caveats
@@ -154,6 +154,7 @@ def test_bills_are_for_each_aggregator_where_homes_are_not_counted(tmp_path):
 def test_limits_unsolved_hours_and_the_earlier_rule_are_reported(tmp_path):
     manifest = made_up(tmp_path, TWO)
     assert not any("0.3.0" in k for k in caveats(tmp_path, manifest, summarise(tmp_path, manifest)))
+    manifest["settings"]["stability"] = {k: v for k, v in STABILITY.items() if k != "grow"}
     old, new = (tmp_path / run / folder.STABILITY for run in TWO)
     pd.read_csv(old).drop(columns=["solvable_share", "collapse_bus"]).to_csv(old, index=False)
     table = pd.read_csv(new).assign(stop_reason=["thermal_limit"] * 288 + ["voltage_limit"] * 192)
@@ -161,7 +162,7 @@ def test_limits_unsolved_hours_and_the_earlier_rule_are_reported(tmp_path):
     table.to_csv(new, index=False)
     words = words_of(pages.render(tmp_path, manifest))
     for expected in (
-        "The margins of none follow the rule of releases before 0.3.0",
+        "The margins follow the rule of releases before 0.3.0",
         "has one up to 87.5% of its load, and fails at bus b.",
         "where a branch reaches its rating in 30% and where a bus reaches its voltage limit in 20%",
     ):

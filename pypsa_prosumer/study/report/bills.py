@@ -84,7 +84,7 @@ def bill_tables(contents: FolderContents) -> Iterator[ReportTable]:
     if not contents.bills:
         return
     rows, period = pd.concat(contents.bills, names=["run", "aggregator"]), contents.duration
-    money = rows.select_dtypes("number").columns.drop("homes", errors="ignore")
+    money = rows.select_dtypes("number").columns.drop(list(folder.ABOUT_AGGREGATOR), errors="ignore")
     parts = {column: column.replace("_", " ").replace("feed in", "feed-in") for column in money}
     labels = {k: label for k, label in parts.items() if k not in _TOTALS} | _TOTALS
     heads = with_values({column: (label, MONEY) for column, label in labels.items()}, rows)

@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_prosumer.study.report.formatting import listed
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK
+from pypsa_prosumer.study.stored.summary import growth_rule
 
 _NOTICEABLE_MWH = 1e-3
 _AGREEMENT_PU = 1e-5
@@ -142,7 +143,13 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
     if manifest["settings"]["stability"]["contingencies"] == "none":
         yield "Margins are those of the intact network: no outage was considered."
     tables = {run: folder.read_table(out / run / folder.STABILITY) for run in assessed}
-    yield from _of_growth(manifest["settings"]["stability"], tables)
+    if growth_rule(manifest["settings"]["stability"]) == "net":
+        yield (
+            "The margins follow the rule of releases before 0.3.0, in which rooftop PV and "
+            "batteries grow along with demand. That understates the margin where roofs have PV. "
+            "To let only demand grow, repeat the command with `--redo-stability`, and with "
+            '`grow = "demand"` under `[stability]`.'
+        )
     yield from _of_options(manifest["settings"]["stability"])
     for column, what in (
         ("hours_without_solution", "The means leave out the hours with no AC solution"),
@@ -167,21 +174,6 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
         where = _by_run(stalled[stalled > 0], "of the snapshots")
         yield f"The margin is a lower bound where the continuation stalled: {where}."
     yield _of_pandapower([out / run / folder.CROSS_CHECK for run in assessed], manifest)
-
-
-def _of_growth(options: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
-    """Yield a caveat if margins were found by growing net load, as releases before 0.3.0 did."""
-    earlier = [run for run, table in tables.items() if "solvable_share" not in table]
-    effect = "rooftop PV and batteries grow along with demand. That understates the margin where "
-    effect += "roofs have PV."
-    if earlier:
-        which = f" of {listed(earlier)}" if len(earlier) < len(tables) else ""
-        yield (
-            f"The margins{which} follow the rule of releases before 0.3.0, in which {effect} "
-            "To let only demand grow, repeat the command with `--redo-stability`."
-        )
-    elif options.get("grow") == "net":
-        yield f'The margins were found with `grow = "net"`, so {effect}'
 
 
 def _of_unsolved(tables: Iterable[pd.DataFrame]) -> Iterator[str]:

@@ -189,7 +189,8 @@ def _comparisons(contents: FolderContents, wanted: list[Run]) -> Iterator[Chart]
 def _slack(contents: FolderContents) -> Iterator[Chart]:
     summary, views = contents.dispatched, {}
     style = styles(["central", "self-consumption"])
-    for _, group in summary.groupby(["scenario", "storage_hours"], sort=False):
+    alike = [summary["scenario"], summary["storage_hours"], [k.tariff or "" for k in contents.runs]]
+    for _, group in summary.groupby(alike, sort=False):
         rows = group[group["behaviour"] == "self_consumption"]
         if len(rows) > 1:
             x, name = rows["import_slack_pu"].to_numpy(), "self-consumption"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pypsa_prosumer.networks._nem14.description import describe_tariff
 from pypsa_prosumer.study.report.contents import FolderContents
 from pypsa_prosumer.study.report.formatting import amount, counted, listed, moment
 from pypsa_prosumer.study.report.names import regions
@@ -90,7 +91,8 @@ def _heading(contents: FolderContents, run: Run) -> str:
 
 def _run(contents: FolderContents, run: Run) -> str:
     row, sentences = contents.dispatched.loc[run.name], []
-    if run.scenario in _SCENARIOS:
+    first = next(other for other in contents.runs if other.scenario == run.scenario)
+    if run.scenario in _SCENARIOS and run == first:
         sentences.append(f"{run.scenario} stands for {_SCENARIOS[run.scenario]}.")
         plant = contents.tables(folder.CAPACITY)[run.name]
         kinds = {"coal": "coal", "gas": "CGT", "hydro": "hydro", "wind": "wind", "solar": "solar"}
@@ -107,10 +109,15 @@ def _run(contents: FolderContents, run: Run) -> str:
         f"{amount(row[size], unit)} of" if row[size] else "no"
         for size, unit in (("rooftop_pv_mw", "MW"), ("battery_mwh", "MWh"))
     )
+    homes = "Prosumers"
+    if run.name == contents.with_prosumers[0]:
+        homes += ", the homes that are modelled behind their meters,"
     sentences.append(
-        f"Prosumers, the homes that are modelled behind their meters, use {share:.1%} of the "
-        f"electricity. They have {pv} rooftop PV and {batteries} batteries."
+        f"{homes} use {share:.1%} of the electricity. They have {pv} rooftop PV and {batteries} "
+        "batteries."
     )
+    if run.tariff and run.tariff_in(contents.settings["assumptions"]):
+        sentences.append(describe_tariff(run.tariff, contents.settings["assumptions"]))
     if not contents.own and row["battery_mwh"]:
         aim = "bills" if run.name in contents.bills else "import from the grid"
         sentences.append(_BEHAVIOURS.get(run.behaviour, f"They minimise their own {aim}."))

@@ -27,7 +27,7 @@ from pypsa_prosumer.study.report.dispatch_charts import dispatch_charts
 from pypsa_prosumer.study.report.findings import findings
 from pypsa_prosumer.study.report.formatting import moment
 from pypsa_prosumer.study.report.overview import overview
-from pypsa_prosumer.study.report.stability_charts import _CURVE_POINTS, stability_charts
+from pypsa_prosumer.study.report.stability_charts import stability_charts
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.summary import figure_days
 
@@ -144,7 +144,7 @@ def _periods(contents: FolderContents) -> dict[str, slice | None]:
 
 def _pv_curves(contents: FolderContents) -> Iterator[_Picture]:
     """Yield a picture of PV curves, for a study of a release that did not store their points."""
-    if contents.tables(_CURVE_POINTS):
+    if contents.tables(folder.CURVE_POINTS):
         return
     # Not the least margin, which is next to nothing in any long run.
     low_margin = {

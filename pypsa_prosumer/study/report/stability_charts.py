@@ -23,7 +23,6 @@ from pypsa_prosumer.study.stored.summary import mean_participation
 
 _DURATION_POINTS = 500
 _NAMED_BUSES = 3
-_CURVE_POINTS = "pv_curves.csv"
 _WORST = "#0072b2"
 
 
@@ -188,7 +187,6 @@ def _pv_curves(contents: FolderContents) -> Iterator[Chart]:
     n = contents.network
 
     def view(points: pd.DataFrame) -> View:
-        points = points.astype({"bus": str})
         style, traces = styles(list(points["bus"].unique())), []
         first = points.iloc[0]
         for (bus, intact), curve in points.groupby(["bus", "intact"], sort=False):
@@ -213,7 +211,7 @@ def _pv_curves(contents: FolderContents) -> Iterator[Chart]:
         note = f"{first['title']}. {case}, {end} at {amount(added, 'MW')} of added demand."
         return View(traces, "voltage, per unit", note=note)
 
-    if tables := contents.tables(_CURVE_POINTS):
+    if tables := contents.tables(folder.CURVE_POINTS):
         axis = {"title": {"text": "added demand, MW"}, "tickformat": ",.0f"}
         yield Chart(
             "PV curves",

@@ -16,6 +16,7 @@ from pypsa_prosumer.study.report.findings import findings
 from pypsa_prosumer.study.report.formatting import amount
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.summary import summarise
+from pypsa_prosumer.study.stored.tables import to_csv
 
 pytestmark = pytest.mark.either_stack(half=1)
 
@@ -141,6 +142,15 @@ def test_bills_are_for_each_home_and_their_spread_counts_homes(tmp_path):
     without, paid = charts_in(page)["What each home pays"]["views"][0]["traces"]
     assert list(np.interp([0.09, 0.11, 0.39, 0.41], paid["x"], paid["y"])) == [-10, 40, 40, 90]
     assert set(without["y"]) == {120}
+
+
+def test_bills_of_weighted_snapshots_name_their_own_period(tmp_path):
+    manifest = with_tariffs(tmp_path, made_up(tmp_path, TWO))
+    path = tmp_path / "homes" / folder.BILLS
+    folder.write(path, to_csv(folder.read_table(path).assign(hours=8760.0)))
+    assert "Over 8,760 weighted hours the median home pays 90.0 EUR in homes." in claims(
+        tmp_path, manifest
+    )
 
 
 def test_bills_are_for_each_aggregator_where_homes_are_not_counted(tmp_path):

@@ -14,7 +14,13 @@ from pypsa_prosumer.study.report.tables import ReportTable, make_table, with_val
 from pypsa_prosumer.study.stored import folder
 
 WITHOUT = "without_pv_or_battery"
-_TOTALS = {"total": "bill", "capital": "capital cost", WITHOUT: "bill without PV or battery"}
+# Every other column of money is a part of the bill, and comes before these.
+_TOTALS = {
+    "total": "bill",
+    WITHOUT: "bill without PV or battery",
+    "capital": "capital cost, not billed",
+    "wear": "battery wear, not billed",
+}
 _QUANTILES = {
     "lowest": 0,
     "lower quartile": 0.25,
@@ -46,6 +52,15 @@ def why_no_bills(contents: FolderContents) -> str:
         f"No bills are shown{which}, because these homes have no tariff. They minimise the "
         f"energy that they import, and not money. {remedy}"
     )
+
+
+def billed_period(contents: FolderContents) -> str:
+    """Return the time that the bills cover. Objective weightings can make it a longer one."""
+    solved = contents.tables(folder.BALANCE)[contents.reference]["hours"].sum()
+    billed = {round(t["hours"].iloc[0], 2) for t in contents.bills.values() if "hours" in t}
+    if billed <= {round(solved, 2)}:
+        return contents.duration
+    return f"{' or '.join(f'{hours:,g}' for hours in sorted(billed))} weighted hours"
 
 
 def counts_homes(contents: FolderContents) -> bool:
@@ -83,8 +98,10 @@ def bill_tables(contents: FolderContents) -> Iterator[ReportTable]:
     """Yield the tables of all bills together, of their spread, and of each type of home."""
     if not contents.bills:
         return
-    rows, period = pd.concat(contents.bills, names=["run", "aggregator"]), contents.duration
-    money = rows.select_dtypes("number").columns.drop(list(folder.ABOUT_AGGREGATOR), errors="ignore")
+    rows, period = pd.concat(contents.bills, names=["run", "aggregator"]), billed_period(contents)
+    money = rows.select_dtypes("number").columns.drop(
+        [*folder.ABOUT_AGGREGATOR, "hours"], errors="ignore"
+    )
     parts = {column: column.replace("_", " ").replace("feed in", "feed-in") for column in money}
     labels = {k: label for k, label in parts.items() if k not in _TOTALS} | _TOTALS
     heads = with_values({column: (label, MONEY) for column, label in labels.items()}, rows)
@@ -92,7 +109,7 @@ def bill_tables(contents: FolderContents) -> Iterator[ReportTable]:
         f"All prosumers together, over {period}, at their own tariffs. Feed-in is income, so "
         "it is negative. Bills are not part of system cost."
     )
-    if "capital" in heads:
+    if "capital" in heads and "hours" not in rows:  # as stored before 0.3.0
         note += " For households that choose their sizes, snapshots count by objective weighting."
     totals = rows.groupby("run", sort=False)[money].sum()
     yield make_table(contents, "Bills in total", note, totals, heads, alike=True)
@@ -144,7 +161,7 @@ def bill_charts(contents: FolderContents) -> Iterator[Chart]:
     axis = {"title": {"text": f"share of {who}s, from the lowest bill"}, "tickformat": ".0%"}
     yield Chart(
         f"What each {who} pays",
-        f"Over {contents.duration}. The gap between the lines is what PV and batteries save.",
+        f"Over {billed_period(contents)}. The gap between the lines is what PV and batteries save.",
         {run: view(each) for run, each in bills.items()},
         {"xaxis": axis},
         choice="Run",

@@ -8,7 +8,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pypsa_prosumer.study.report.bills import WITHOUT, counts_homes, quantile, unit_bills
+from pypsa_prosumer.study.report.bills import (
+    WITHOUT,
+    billed_period,
+    counts_homes,
+    quantile,
+    unit_bills,
+)
 from pypsa_prosumer.study.report.contents import FolderContents
 from pypsa_prosumer.study.report.formatting import MONEY, amount, listed, moment
 from pypsa_prosumer.study.report.names import STOP_REASONS, bus_with_region, outage_with_meaning
@@ -181,21 +187,24 @@ def _bills(contents: FolderContents) -> Iterator[Finding]:
     rows = contents.dispatched.loc[list(contents.bills)]
     if rows.empty:
         return
+    period = billed_period(contents)
     sums = pd.DataFrame(
         {run: table[["total", "capital", WITHOUT]].sum() for run, table in contents.bills.items()}
     ).T
     paid, without = sums["total"] + sums["capital"], sums[WITHOUT]
     bought = rows[sums["capital"] > 0]
     saved = ((without - paid) / without)[without > 0]
-    claim = f"Households pay {_amounts(contents, paid, MONEY)} over {contents.duration}."
+    claim = f"Households pay {_amounts(contents, paid, MONEY)} over {period}."
     if len(saved) == len(rows) and (saved > _SAME).all():
         claim = f"PV and batteries save households {_span(saved, '{:.0%}')} of their bills."
     capital = "the capital cost of what they chose to buy" if len(bought) else "no capital cost"
+    worn = any("wear" in table and table["wear"].any() for table in contents.bills.values())
+    wear = ", and no battery wear" * worn
     yield Finding(
         claim,
-        f"Over {contents.duration} they pay {_amounts(contents, paid, MONEY)}, against "
+        f"Over {period} they pay {_amounts(contents, paid, MONEY)}, against "
         f"{_amounts(contents, without, MONEY)} with neither PV nor a battery. "
-        f"This counts {capital}.",
+        f"This counts {capital}{wear}.",
     )
     if counts_homes(contents):
         each = unit_bills(contents)
@@ -205,7 +214,7 @@ def _bills(contents: FolderContents) -> Iterator[Finding]:
         )
         lowest, highest = (contents.amount(bill, MONEY) for bill in (low.min(), high.max()))
         yield Finding(
-            f"Over {contents.duration} the median home pays {_amounts(contents, median, MONEY)}.",
+            f"Over {period} the median home pays {_amounts(contents, median, MONEY)}.",
             f"Bills range from {lowest} to {highest} a home."
             + " A negative bill is a credit." * bool(low.min() < 0),
         )

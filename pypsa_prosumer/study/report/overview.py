@@ -24,10 +24,10 @@ _BEHAVIOURS = {
     "price_taking": "They minimise their bills at the prices of the run without batteries.",
 }
 _OUTAGES = {
-    "n-1": " after the worst loss of one line or transformer (N-1)",
-    "generators": " after the worst loss of one generating unit",
-    "all": " after the worst loss of one line, transformer or generating unit",
-    "none": ", with every branch in service",
+    "n-1": "after the worst loss of one line or transformer (N-1)",
+    "generators": "after the worst loss of one generating unit",
+    "all": "after the worst loss of one line, transformer or generating unit",
+    "none": "with every branch in service",
 }
 _MOST_RUNS = 10
 
@@ -134,7 +134,7 @@ def _margin(contents: FolderContents) -> Iterator[str]:
     end = " or a limit is reached" if any(options.get(key) for key in limits) else ""
     yield (
         "The loadability margin is the demand that could be added in a snapshot before the "
-        f"voltage collapses{end}{_OUTAGES[options['contingencies']]}."
+        f"voltage collapses{end}. It is measured {_OUTAGES[options['contingencies']]}."
     )
     for pattern in (options["pattern"], *options["more_patterns"]):
         if "/" in pattern:

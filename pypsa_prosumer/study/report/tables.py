@@ -160,7 +160,9 @@ def _outages(contents: FolderContents) -> Iterator[ReportTable]:
         )
         heads["bus"] = ("voltage usually gives way at bus", "")
     note = "Over all runs." * (len(contents.runs) > 1)
-    yield make_table(contents, "Outages that set the margin", note, values, heads, turn=False)
+    if (rows["stop_reason"] == "capacity_limit").any():
+        note += " Where generators run out of capacity first, no bus gives way."
+    yield make_table(contents, "Outages that set the margin", note.strip(), values, heads, turn=False)
 
 
 def _margins(contents: FolderContents, summary: pd.DataFrame) -> ReportTable:

@@ -13,6 +13,7 @@ from pypsa_prosumer.study.report import dispatch_charts
 from pypsa_prosumer.study.report.page import render
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import Run
+from pypsa_prosumer.study.stored.tables import to_csv
 
 pytestmark = [pytest.mark.either_stack(half=0), pytest.mark.slow]
 
@@ -26,7 +27,7 @@ def report(tmp_path_factory):
     manifest = with_tariffs(out, made_up(out, {f"spare{k}": (0, 1) for k in range(5)} | TWO))
     sizes = pd.read_csv(out / "homes" / folder.CAPACITY)
     more = pd.DataFrame({"carrier": CARRIERS, "capacity": 1234.5, "unit": "MW"})
-    pd.concat([sizes, more]).to_csv(out / "homes" / folder.CAPACITY, index=False)
+    folder.write(out / "homes" / folder.CAPACITY, to_csv(pd.concat([sizes, more])))
     compared = [Run("MP", 0.0), Run("MP", 2.0)]
     for run in compared:
         balance = (out / "homes" / folder.BALANCE).read_bytes()

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from report_page import HOSTILE, STABILITY, TWO, charts_in, made_up, with_tariffs
 
+from pypsa_prosumer import __version__
 from pypsa_prosumer.study.report import page as pages
 from pypsa_prosumer.study.report.caveats import caveats
 from pypsa_prosumer.study.report.contents import FolderContents
@@ -59,7 +60,9 @@ def test_warnings_that_differ_only_in_numbers_are_one_caveat(tmp_path):
     manifest = made_up(tmp_path, dict.fromkeys(said, (0, 1.0)))
     for run, texts in said.items():
         path = tmp_path / run / folder.WINDOWS
-        pd.concat([pd.read_csv(path)] * len(texts)).assign(warning=texts).to_csv(path, index=False)
+        folder.write(
+            path, to_csv(pd.concat([pd.read_csv(path)] * len(texts)).assign(warning=texts))
+        )
     notes = caveats(tmp_path, manifest, summarise(tmp_path, manifest))
     assert [note for note in notes if "sag" in note or "sun" in note] == [
         "a: 9 of 24 sag. That is for one block of days. "
@@ -166,10 +169,10 @@ def test_limits_unsolved_hours_and_the_earlier_rule_are_reported(tmp_path):
     assert not any("0.3.0" in k for k in caveats(tmp_path, manifest, summarise(tmp_path, manifest)))
     manifest["settings"]["stability"] = {k: v for k, v in STABILITY.items() if k != "grow"}
     old, new = (tmp_path / run / folder.STABILITY for run in TWO)
-    pd.read_csv(old).drop(columns=["solvable_share", "collapse_bus"]).to_csv(old, index=False)
+    folder.write(old, to_csv(pd.read_csv(old).drop(columns=["solvable_share", "collapse_bus"])))
     table = pd.read_csv(new).assign(stop_reason=["thermal_limit"] * 288 + ["voltage_limit"] * 192)
     table.loc[0, ["converged", "margin_mw", "solvable_share"]] = False, np.nan, 0.875
-    table.to_csv(new, index=False)
+    folder.write(new, to_csv(table))
     words = words_of(pages.render(tmp_path, manifest))
     for expected in (
         "The margins follow the rule of releases before 0.3.0",
@@ -186,3 +189,17 @@ def test_each_name_on_the_map_points_at_its_own_bus(tmp_path):
         f"{HOSTILE} (north)": (0, 0),
         "b (south)": (1, 1),
     }
+
+
+def test_caveats_name_the_releases_that_wrote_a_folder(tmp_path):
+    manifest = made_up(tmp_path, {"homes": (1, 1.0)})
+
+    def about(*releases):
+        manifest["versions"] = [{"pypsa-prosumer": k, "pandapower": "3"} for k in releases]
+        notes = caveats(tmp_path, manifest, summarise(tmp_path, manifest))
+        return [note for note in notes if "prosumer 0." in note]
+
+    assert about(__version__) == []
+    mixed, earlier = about("0.1.0", __version__)
+    assert mixed.endswith(f"folder: pypsa-prosumer 0.1.0 and {__version__}.")
+    assert f"computed by pypsa-prosumer 0.1.0, and are reported here by {__version__}" in earlier

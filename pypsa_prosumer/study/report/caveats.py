@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pypsa_prosumer import __version__
 from pypsa_prosumer.study.report.formatting import listed
 from pypsa_prosumer.study.stored import folder
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK
@@ -36,12 +37,19 @@ def caveats(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame) -> li
         dispatched = summary[summary["cost"].notna()]
         notes += _of_dispatch(out, settings, dispatched)
         notes += _of_stability(out, manifest, dispatched)
-    if len(manifest["versions"]) > 1:
-        notes.append(
-            f"{len(manifest['versions'])} sets of package versions have written to this folder; "
-            f"{folder.MANIFEST} lists them."
-        )
+    notes += _of_versions(manifest["versions"])
     return list(dict.fromkeys(notes))  # Both stages may give the same warning.
+
+
+def _of_versions(versions: list[dict[str, str]]) -> Iterator[str]:
+    used = pd.DataFrame(versions).fillna("missing")
+    if mixed := [f"{k} {listed(used[k].unique())}" for k in used if used[k].nunique() > 1]:
+        yield f"Different package versions have written to this folder: {'; '.join(mixed)}."
+    if earlier := sorted(set(used.get("pypsa-prosumer", [])) - {__version__}):
+        yield (
+            f"Results were computed by pypsa-prosumer {listed(earlier)}, and are reported here by "
+            f"{__version__}. The manual's page on upgrading lists the results that were corrected."
+        )
 
 
 def _by_run(values: pd.Series, unit: str) -> str:
@@ -147,8 +155,8 @@ def _of_stability(out: Path, manifest: Mapping[str, Any], summary: pd.DataFrame)
         yield (
             "The margins follow the rule of releases before 0.3.0, in which rooftop PV and "
             "batteries grow along with demand. That understates the margin where roofs have PV. "
-            "To let only demand grow, repeat the command with `--redo-stability`, and with "
-            '`grow = "demand"` under `[stability]`.'
+            "To let only demand grow, repeat the study with `--redo-stability`, or in a new folder "
+            "if it kept a margin. Its settings must not set `grow`."
         )
     yield from _of_options(manifest["settings"]["stability"])
     for column, what in (

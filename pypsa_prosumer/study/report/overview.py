@@ -43,6 +43,8 @@ def overview(contents: FolderContents) -> list[tuple[str, str]]:
     description = contents.network.meta.get("description", [])
     if not isinstance(description, list):  # An own network's meta may hold anything.
         description = [description]
+    # nem14 ends its description with its tariff, which each run's own paragraph gives.
+    description = [k for k in description if not any(str(k) in text for _, text in runs)]
     parts = [
         ("Network", _network(contents)),
         ("Period", _period(contents)),
@@ -116,8 +118,8 @@ def _run(contents: FolderContents, run: Run) -> str:
         f"{homes} use {share:.1%} of the electricity. They have {pv} rooftop PV and {batteries} "
         "batteries."
     )
-    if run.tariff and run.tariff_in(contents.settings["assumptions"]):
-        sentences.append(describe_tariff(run.tariff, contents.settings["assumptions"]))
+    if not contents.own and (tariff := run.tariff_in(contents.settings["assumptions"])):
+        sentences.append(describe_tariff(tariff, contents.settings["assumptions"]))
     if not contents.own and row["battery_mwh"]:
         aim = "bills" if run.name in contents.bills else "import from the grid"
         sentences.append(_BEHAVIOURS.get(run.behaviour, f"They minimise their own {aim}."))

@@ -162,7 +162,9 @@ def _outages(contents: FolderContents) -> Iterator[ReportTable]:
     note = "Over all runs." * (len(contents.runs) > 1)
     if (rows["stop_reason"] == "capacity_limit").any():
         note += " Where generators run out of capacity first, no bus gives way."
-    yield make_table(contents, "Outages that set the margin", note.strip(), values, heads, turn=False)
+    yield make_table(
+        contents, "Outages that set the margin", note.strip(), values, heads, turn=False
+    )
 
 
 def _margins(contents: FolderContents, summary: pd.DataFrame) -> ReportTable:

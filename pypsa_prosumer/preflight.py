@@ -39,10 +39,10 @@ def check(n: pypsa.Network) -> pd.DataFrame:
     --------
     >>> n = pypsa.Network(snapshots=range(48))
     >>> _ = n.add("Bus", "snowy")
-    >>> _ = n.add("StorageUnit", "tumut", bus="snowy", p_nom=1800, cyclic_state_of_charge=True)
+    >>> _ = n.add("StorageUnit", "tumut", bus="snowy", p_nom_extendable=True)
     >>> check(n).query("affects == 'rolling horizon'")[["name", "attribute"]]
-        name               attribute
-    0  tumut  cyclic_state_of_charge
+        name         attribute
+    0  tumut  p_nom_extendable
     """
     checks = (_of_a_solve, quadratic_with_integers, ties, ac_problems)
     affected: dict[Problem, list[str]] = {}

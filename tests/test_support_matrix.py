@@ -9,9 +9,9 @@ from small_networks import assert_same_inputs, four_hours, inputs_of
 import pypsa_prosumer as pro
 from pypsa_prosumer.cli import main
 from pypsa_prosumer.support_matrix import manual
-from pypsa_prosumer.support_matrix.tables import PARTS, VERDICTS, read_ledger
+from pypsa_prosumer.support_matrix.tables import PARTS, VERDICTS, read_matrix
 
-LEDGER = pd.concat([read_ledger("pypsa"), read_ledger("prosumers")])
+MATRIX = pd.concat([read_matrix("pypsa"), read_matrix("prosumers")])
 
 
 def installed():
@@ -19,19 +19,19 @@ def installed():
     return {(k, attr) for k in n.all_components for attr in n.components[k].defaults.index}
 
 
-def test_the_ledger_knows_every_attribute_of_pypsa():
-    assert installed() - set(LEDGER.index) == set()
-    if not OLD:  # the newest has dropped none, so the ledger holds nothing else
-        assert set(LEDGER.index) - installed() == set()
+def test_the_support_matrix_knows_every_attribute_of_pypsa():
+    assert installed() - set(MATRIX.index) == set()
+    if not OLD:  # the newest has dropped none, so the support matrix holds nothing else
+        assert set(MATRIX.index) - installed() == set()
 
 
 def test_each_entry_has_verdicts_and_each_refusal_a_remedy():
-    assert LEDGER.index.is_unique
-    assert LEDGER[list(PARTS)].isin(VERDICTS).all(axis=None)
-    assert LEDGER.loc[(LEDGER == "refused").any(axis=1), "note"].str.endswith(".").all()
+    assert MATRIX.index.is_unique
+    assert MATRIX[list(PARTS)].isin(VERDICTS).all(axis=None)
+    assert MATRIX.loc[(MATRIX == "refused").any(axis=1), "note"].str.endswith(".").all()
 
 
-def test_the_manual_has_the_current_ledger():
+def test_the_manual_has_the_current_support_matrix():
     page = (Path(__file__).parents[1] / "docs" / "supported.md").read_text("utf-8")
     assert page.endswith(manual.tables()), "Run python -m pypsa_prosumer.support_matrix.manual"
 
@@ -41,7 +41,7 @@ def test_random_markets_draw_on_every_input_that_a_solve_handles():
     markets = (Market(seed, 1 + 3 * (seed % 2)) for seed in range(1500))
     drawn = {(k, attr) for m in markets for k, _, attrs in m.rows for attr in ("name", *attrs)}
     n, components = pypsa.Network(), {k for k, _ in drawn}
-    handled = read_ledger("pypsa").query("hook == 'handled'").index
+    handled = read_matrix("pypsa").query("hook == 'handled'").index
     inputs = {
         (k, a) for k, a in handled if k in components and "Input" in n.c[k].defaults.status[a]
     }
@@ -78,8 +78,8 @@ def test_an_unknown_attribute_is_refused_once_it_is_set(with_a_new_attribute, va
 def tied_three_ways():
     n = four_hours(efficiency_store=0.9)
     n.add("Bus", "mine")
-    n.add("StorageUnit", ["dam", "weir"], bus="town", p_nom=10, cyclic_state_of_charge=True)
-    n.add("GlobalConstraint", "cap", sense="<=", constant=100)
+    n.add("StorageUnit", ["dam", "weir"], bus="town", p_nom_extendable=True)
+    n.c.prosumer_aggregators.static["cyclic_state_of_charge"] = True
     n.add("Line", "new", bus0="town", bus1="mine", x=0.1, s_nom_extendable=True)
     return n
 
@@ -91,10 +91,10 @@ def test_a_rolling_horizon_lists_all_its_problems_at_once():
     with pytest.raises(pro.InputError, match="There are 4 problems") as error:
         pro.optimize_with_rolling_horizon(n, 2, 0)
     for part in (
-        "StorageUnit 'dam': cyclic_state_of_charge refers to the whole horizon",
-        "The same holds for 1 more. Set it to False",
-        "GlobalConstraint 'cap'",
-        "put a price in marginal_cost",
+        "StorageUnit 'dam': p_nom_extendable",
+        "The same holds for 1 more",
+        "'homes': cyclic_state_of_charge",
+        "Set it to False",
         "Line 'new': s_nom_extendable",
         "fix_optimal_capacities",
         "'homes': pv_p_nom",
@@ -119,7 +119,7 @@ def test_the_command_prints_problems_and_fails_only_if_a_solve_would(tmp_path, c
     n = tied_three_ways()
     n.export_to_netcdf(tmp_path / "n.nc")
     main(["check", str(tmp_path / "n.nc")])
-    assert "error (rolling horizon): StorageUnit 'dam', cyclic_state" in capsys.readouterr().out
+    assert "error (rolling horizon): StorageUnit 'dam', p_nom_extendable" in capsys.readouterr().out
     n.add("Load", "lost", bus="nowhere")
     n.export_to_netcdf(tmp_path / "n.nc")
     with pytest.raises(SystemExit, match="2"):

@@ -95,11 +95,6 @@ def edits(m: linopy.Model, missing_from: linopy.Model | None = None) -> list[str
     return [kind if kind == name else f"{kind} {name!r}" for kind, name in sorted(changed)]
 
 
-def beyond_pypsa(n: pypsa.Network) -> list[str] | None:
-    """Return the parts of the network's model that the user has added or changed."""
-    return edits(n.model)
-
-
 @contextmanager
 def own_change(m: linopy.Model, among: Callable[[str], bool] = bool) -> Iterator[None]:
     """Keep what the package does to the parts `among` from counting as the user's edit."""

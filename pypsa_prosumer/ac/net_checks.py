@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.errors import Problem
-from pypsa_prosumer.support_matrix.tables import read_ledger
+from pypsa_prosumer.support_matrix.tables import read_matrix
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -26,7 +26,7 @@ _UPGRADE = "Leave it at its default, or upgrade pypsa-prosumer."
 
 @cache
 def _entries() -> dict[tuple[str, str], dict[str, str]]:
-    return read_ledger("pandapower").to_dict("index")  # type: ignore[return-value]
+    return read_matrix("pandapower").to_dict("index")  # type: ignore[return-value]
 
 
 def verdict(table: str, attr: str = TABLE) -> str | None:

@@ -5,8 +5,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa.axes import Axes
-from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market.scope import snapshot_mask
+from pypsa_prosumer.validators import Range, require_number
 
 
 def add_angle_limit(n: pypsa.Network, snapshots: pd.Index, degrees: float = 30.0) -> None:
@@ -22,10 +22,7 @@ def add_angle_limit(n: pypsa.Network, snapshots: pd.Index, degrees: float = 30.0
         The largest angle in either direction. A transformer's phase shift does not count.
     """
     meant = snapshot_mask(n, snapshots)
-    if not 0 < degrees <= 180:
-        raise InputError(
-            f"The angle limit is {degrees} degrees, but must be above 0 and at most 180."
-        )
+    require_number(degrees, "The angle limit in degrees", Range.parse("(0, 180]"))
     buses = n.c.buses.static
     direct = buses.index[buses["carrier"] == "DC"].unique("name")
     for c in n.components[["Line", "Transformer"]]:

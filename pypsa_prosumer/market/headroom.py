@@ -1,4 +1,4 @@
-"""How far plant, storage and Links can raise their output, as terms of the model."""
+"""How far plant, storage, Links and home batteries can raise their output in a model."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,14 @@ import pypsa
 
 from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.tables import Array
+from pypsa_prosumer.bilevel.model import AS_TOTALS, embedded
+from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.static import static_column
-from pypsa_prosumer.errors import Problem, refuse
+from pypsa_prosumer.errors import InputError, Problem, refuse
+
+
+class NeedsEachAggregator(InputError):
+    """A hook needs the variables of single aggregators, but the model holds only their totals."""
 
 
 class Offer(NamedTuple):
@@ -30,6 +36,8 @@ def offers(
     if component in ("Link", "Process"):
         return _of_converters(n, c, axes, mask)
     bus, sign = static_column(c, "bus", names), assets["sign"]
+    if component == NAME:
+        return [_of_home_batteries(n, names, mask, hours)]
     if component == "Generator":
         # A generator of negative sign consumes, and gives reserve by consuming less.
         limit = np.where(sign > 0, assets["p_max_pu"], assets["p_min_pu"])
@@ -93,6 +101,36 @@ def _define_storage_reserve(c: Any, axes: Axes, mask: Array, hours: float) -> Ar
     energy: list[Term] = [(hours, held), (-assets["efficiency_dispatch"], level)]
     axes.add_constraints("StorageUnit-reserve_energy", energy, "<=", 0.0, mask)
     return held
+
+
+def _of_home_batteries(n: pypsa.Network, names: pd.Index, mask: Array, hours: float) -> Offer:
+    """Bound the reserve of `central` batteries by their spare power, the meter and their charge."""
+    if AS_TOTALS in n.model.parameters:
+        raise NeedsEachAggregator(
+            f"{NAME} {names[0]!r} is to give reserve, but the model holds only the total of the "
+            "aggregators at each bus. Solve them one by one, or take its carrier from `carriers`."
+        )
+    held = embedded(n)
+    axes, f, x = held.place.axes, held.fleet, held.labels
+    s, assets = f.storage.take(columns=f.batteries), axes.assets(NAME)
+    out, into, level = (x[v][:, f.batteries] for v in ("p_dispatch", "p_store", "state_of_charge"))
+    free = np.isnan(s.p_set) & np.isnan(assets["p_set"])
+    mask = mask & f.names.get_level_values(-1).isin(names) & (f.behaviour == "central")
+    mask = mask & free & (level >= 0) & (s.dispatch_max > 0)
+    reserve = axes.add_variables(f"{NAME}-reserve", 0, np.inf, mask)
+
+    # These households have chosen their sizes before the market is solved, so all are known.
+    lasts = s.efficiency_dispatch / hours
+    rows: dict[str, tuple[list[Term], Array]] = {
+        "power": ([(1.0, out), (-1.0, into)], s.dispatch_max),
+        "energy": ([(-lasts, level)], -lasts * s.e_min),
+        "export": ([(1.0, x["p_export"]), (-1.0, x["p_import"])], f.export_max),
+    }
+    for name, (terms, limit) in rows.items():
+        where = mask & (limit < np.inf)
+        axes.add_constraints(f"{NAME}-reserve_{name}", [(1.0, reserve), *terms], "<=", limit, where)
+    bus = static_column(aggregators(n), "bus", axes.names)
+    return Offer(axes, bus, [(1.0, reserve)], np.zeros(axes.shape))
 
 
 def _of_converters(n: pypsa.Network, c: Any, axes: Axes, mask: Array) -> list[Offer]:

@@ -37,9 +37,9 @@ def find_providers(
         return Providers({"Generator": names}, pd.Index([]))
 
     wanted = [carriers] if isinstance(carriers, str) else list(carriers)
-    assets = pd.concat([_assets(n.components[k]) for k in (*_SOURCES, *_CONVERTERS)])
+    assets = pd.concat([_assets(n.components[k]) for k in (*_SOURCES, *_CONVERTERS, NAME)])
     named, converts = assets["carrier"].isin(wanted), assets["component"].isin(_CONVERTERS)
-    usable = assets["active"] & assets["prompt"]
+    usable = assets["active"] & assets["can_respond"]
     # A bus of a region whose only way out is a Link is behind that Link, like a bus of fuel.
     grid = _buses_with_demand_or_lines(n).intersection(region.index)
     stored = assets.loc[named & usable & assets["component"].isin(_SOURCES[1:]), "buses"]
@@ -65,14 +65,16 @@ def find_providers(
         | touching(outside)
         | assets["buses"].map(lambda b: region.reindex(list(b)).nunique() > 1)
     )
-    able = set(assets.loc[counts & assets["prompt"] | ~assets["active"], "carrier"])
+    able = set(assets.loc[counts & assets["can_respond"] | ~assets["active"], "carrier"])
     options = sorted(set(assets.loc[usable, "carrier"]))
+    of_homes = set(assets.loc[assets["component"] == NAME, "carrier"])
     refuse(
         Problem(
             "",
             None,
             "carriers",
-            f"Carrier {carrier!r} is not in the network, or on nothing that can give reserve.",
+            f"Carrier {carrier!r} is not in the network, or no component that can give reserve "
+            "has it." + f" A {NAME} can only with behaviour='central'." * (carrier in of_homes),
             f"Take it out of `carriers`, and choose from {options}.",
         )
         for carrier in wanted
@@ -88,18 +90,23 @@ def find_providers(
 
 
 def _assets(c: Any) -> pd.DataFrame:
+    """Return what decides whether each asset of a component counts."""
     names = c.names
     ports = [static_column(c, f"bus{port}", names) for port in c.ports]
     delays = [
         static_column(c, attr, names).fillna(0) for attr in c.static.filter(regex=r"^delay\d*$")
     ]
+    can_respond = (sum(delays, pd.Series(0, names)) == 0).to_numpy(bool)
+    if c.name == NAME:  # households that run their own batteries take no orders
+        central = c.static.index[c.static["behaviour"] == "central"]
+        can_respond = names.isin(central.get_level_values(-1))
     return pd.DataFrame(
         {
             "component": c.name,
             "carrier": static_column(c, "carrier", names).astype(str).to_numpy(),
             "buses": [set(buses) - {""} for buses in zip(*ports, strict=True)],
             "active": names.isin(c.active_assets),
-            "prompt": (sum(delays, pd.Series(0, names)) == 0).to_numpy(bool),
+            "can_respond": can_respond,
         },
         names,
     )

@@ -11,7 +11,7 @@ from pypsa_prosumer._pypsa.axes import Axes, Term, objective_weights, write_seri
 from pypsa_prosumer._pypsa.budget import add_system_cost
 from pypsa_prosumer._pypsa.tables import Array
 from pypsa_prosumer.bilevel.problems import must_import
-from pypsa_prosumer.component.aggregators import aggregators
+from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.carriers import electric_buses
 from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
@@ -19,6 +19,7 @@ from pypsa_prosumer.market.headroom import Offer, offers
 from pypsa_prosumer.market.providers import Providers, find_providers
 from pypsa_prosumer.market.scope import check_share, clear_series, demand_by, snapshot_mask
 from pypsa_prosumer.support_matrix import refused
+from pypsa_prosumer.validators import POSITIVE, require_number
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +52,8 @@ def add_spinning_reserve(
         Carriers of the generators, storage and Links that count; those that are not committable
         always run. A Link passes on only what is spare at its other end. By default the
         committable generators count, except wind, solar, batteries and load shedding, which are
-        known by their carrier.
+        known by their carrier. The carrier of aggregators with `behaviour="central"` adds their
+        batteries, as far as their spare power, their charge and the export limit allow.
     shortfall_price : float, optional
         Cost of missing reserve per MW and hour. Without it, too little reserve is infeasible.
     duration : float
@@ -59,10 +61,9 @@ def add_spinning_reserve(
     """
     meant = snapshot_mask(n, snapshots)
     check_share(share, "The share of spinning reserve")
-    if not 0 < duration < np.inf:
-        raise InputError(f"duration is {duration}, but must be a positive number of hours.")
-    if shortfall_price is not None and not 0 < shortfall_price < np.inf:
-        raise InputError(f"shortfall_price is {shortfall_price}, but must be positive, or None.")
+    require_number(duration, "duration", POSITIVE)
+    if shortfall_price is not None:
+        require_number(shortfall_price, "shortfall_price", POSITIVE)
     if shortfall_price is not None and n.has_risk_preference:
         raise InputError("shortfall_price would not count in the CVaR. Set it to None.")
     if _ROW in n.model.constraints:
@@ -163,7 +164,7 @@ def _regions(n: pypsa.Network) -> pd.Series:
 def write_reserve(n: pypsa.Network) -> None:
     """Write the price at every bus of a region, and its MW at the region's first bus."""
     m, buses = n.model, n.c.buses
-    for c in n.components[["StorageUnit", "Store", "Link", "Process"]]:
+    for c in n.components[["StorageUnit", "Store", "Link", "Process", NAME]]:
         if f"{c.name}-reserve" not in m.variables:
             clear_series(n, c, "reserve")
     if _ROW not in m.constraints:

@@ -16,6 +16,7 @@ from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.market.corrections import correct_model
 from pypsa_prosumer.market.problems import network_problems
+from pypsa_prosumer.validators import SHARE, is_number
 
 _MARK = "pypsa_prosumer"
 
@@ -58,7 +59,7 @@ def is_ours(n: pypsa.Network) -> bool:
 
 def check_share(value: Any, name: str) -> None:
     """Refuse a share that is not a number from 0 to 1."""
-    if not (isinstance(value, int | float | np.number) and 0 <= value <= 1):
+    if not (is_number(value) and SHARE.holds(value)):
         raise InputError(f"{name} is {value!r}, but must be from 0 to 1 (per unit, not per cent).")
 
 

@@ -1,4 +1,4 @@
-"""What each part of the package does with each input: handles it, needs it not, or refuses it."""
+"""Whether each part of the package handles an input, has no need of it, or refuses it."""
 
 from pypsa_prosumer.support_matrix.networks import refused
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pypsa_prosumer.support_matrix.tables import PARTS, read_ledger
+from pypsa_prosumer.support_matrix.tables import PARTS, read_matrix
 
 MARK = "<!-- The rest is written by `python -m pypsa_prosumer.support_matrix.manual`. -->"
 _LIBRARIES = {"pypsa": "PyPSA", "prosumers": "Prosumers", "pandapower": "pandapower"}
@@ -10,11 +10,11 @@ _TITLES = {"hook": "solve", "rolling": "rolling horizon", "ac": "AC conversion"}
 
 
 def tables() -> str:
-    """Return the ledger as Markdown, with a row for the attributes that share their verdicts."""
+    """Return the matrix as Markdown, with one row for attributes that share their verdicts."""
     lines = [MARK]
     for name, title in _LIBRARIES.items():
-        ledger = read_ledger(name)
-        parts = [part for part in PARTS if part in ledger]
+        matrix = read_matrix(name)
+        parts = [part for part in PARTS if part in matrix]
         lines += [
             "",
             f"## {title}",
@@ -22,7 +22,7 @@ def tables() -> str:
             "| component | attributes | handled by | refused by | note |",
         ]
         lines.append("|---|---|---|---|---|")
-        read = ledger[(ledger[parts] != "irrelevant").any(axis=1)].reset_index()
+        read = matrix[(matrix[parts] != "irrelevant").any(axis=1)].reset_index()
         for _, group in read.groupby(["component", *parts, "note"], sort=False):
             row = group.iloc[0]
             attrs = ", ".join("all" if k == "*" else f"`{k}`" for k in group["attribute"])

@@ -1,4 +1,4 @@
-"""Hold a PyPSA network against the ledger."""
+"""Find the inputs of a PyPSA network that the support matrix refuses or does not know."""
 
 import re
 from collections.abc import Iterator
@@ -9,19 +9,19 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer.errors import Problem
-from pypsa_prosumer.support_matrix.tables import PARTS, read_ledger
+from pypsa_prosumer.support_matrix.tables import PARTS, read_matrix
 
 _WHY = {"rolling": "refers to the whole horizon, and cannot be applied to each window."}
 
 
 @cache
 def _entries() -> dict[tuple[str, str], dict[str, str]]:
-    tables = pd.concat([read_ledger("pypsa"), read_ledger("prosumers")])
+    tables = pd.concat([read_matrix("pypsa"), read_matrix("prosumers")])
     return tables.to_dict("index")  # type: ignore[return-value]
 
 
 def entry(component: str, attr: str) -> dict[str, str] | None:
-    """Return the ledger's verdicts. Further ports of a Link or Process share those of the first."""
+    """Return an attribute's row. Further ports of a Link or Process share that of the first."""
     candidates = [attr]
     if component in ("Link", "Process"):
         candidates += [re.sub(r"\d+$", port, attr) for port in ("1", "")]
@@ -29,7 +29,7 @@ def entry(component: str, attr: str) -> dict[str, str] | None:
 
 
 def refused(n: pypsa.Network, part: str) -> Iterator[Problem]:
-    """Yield each input in use that `part` refuses, or that the ledger does not know.
+    """Yield each input in use that `part` refuses, or that the support matrix does not know.
 
     Columns that PyPSA does not define are the user's own, and are left alone.
     """
@@ -59,7 +59,7 @@ def and_more(names: pd.Index) -> str:
 
 
 def in_use(n: pypsa.Network, c: Any, attr: str, default: Any = None) -> pd.Index:
-    """Return the active assets on which an attribute takes effect: mostly, is not the default."""
+    """Return the active assets on which an attribute takes effect, mostly by not being default."""
     static = c.static
     if attr.startswith("cyclic_delay") and attr in static:
         used = static[attr].astype(bool) & (static[attr.removeprefix("cyclic_")] > 0)

@@ -1,4 +1,4 @@
-"""Read the ledger's tables."""
+"""Read the tables of the support matrix."""
 
 from functools import cache
 from importlib.resources import files
@@ -10,8 +10,8 @@ PARTS = ("hook", "reserve", "losses", "rolling", "prices", "ac", "stability")
 
 
 @cache
-def read_ledger(name: str) -> pd.DataFrame:
-    """Return a table of the ledger, by component and attribute. Do not change it.
+def read_matrix(name: str) -> pd.DataFrame:
+    """Return a table of the support matrix, by component and attribute. Do not change it.
 
     It has a verdict for each part that reads the library, and a `note`: the remedy for what is
     refused, or the limits of what is handled.

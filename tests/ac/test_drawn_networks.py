@@ -10,7 +10,7 @@ from drawn_networks import Draw
 from grid_networks import last_point, own_voltages, runpp
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.support_matrix.tables import read_ledger
+from pypsa_prosumer.support_matrix.tables import read_matrix
 
 FIRST, LAST, ISLANDS = map(int, os.environ.get("PROSUMER_SEEDS", "0:2:3").split(":"))
 
@@ -46,7 +46,7 @@ def test_the_converter_equals_pypsa_under_any_names_and_order(seed):
 
 def test_the_draw_sets_every_attribute_that_the_ledger_calls_handled():
     drawn = {(c, a) for seed in range(40) for c, _, attrs in Draw(seed, 2).given for a in attrs}
-    n, ledger = pypsa.Network(), read_ledger("pypsa")
+    n, ledger = pypsa.Network(), read_matrix("pypsa")
     handled = {
         (c, a)
         for c, a in ledger.index[ledger["ac"] == "handled"]

@@ -14,11 +14,11 @@ from grid_networks import case, own_voltages, runpp
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac import net_checks
 from pypsa_prosumer.ac.from_pandapower import read_net
-from pypsa_prosumer.support_matrix.tables import VERDICTS, read_ledger
+from pypsa_prosumer.support_matrix.tables import VERDICTS, read_matrix
 
 pp = pytest.importorskip("pandapower")
 drawn_nets = pytest.importorskip("drawn_nets")
-LEDGER = read_ledger("pandapower")
+LEDGER = read_matrix("pandapower")
 SEEDS = range(*map(int, os.environ.get("PROSUMER_NETS", "0:4").split(":")))
 
 

@@ -72,7 +72,7 @@ def test_shedding_wind_and_solar_are_no_reserve():
         (lambda n: n.remove("Generator", "south"), {}, "Region 'S' has demand but no generator"),
         (None, {"share": 10}, "not per cent"),
         (None, {"carriers": ["Coal"]}, "'Coal' is not in the network"),
-        (None, {"shortfall_price": -1}, "must be positive"),
+        (None, {"shortfall_price": -1}, "shortfall_price is -1.*above 0"),
     ],
 )
 def test_bad_reserve(change, options, message):

@@ -147,3 +147,75 @@ def test_a_region_of_aggregators_needs_reserve_if_they_import(pv):
     else:
         with pytest.raises(pro.InputError, match="Region 'B' has demand but no generator"):
             solve(n, 0.1, None)
+
+
+def with_batteries(steps=1, **attrs):
+    """Homes that use 5 MW, with 20 MWh in their batteries and no wish to use it."""
+    n = town(steps)
+    n.c.loads.static["p_set"] = 95.0
+    battery = {"battery_p_nom": 12, "battery_e_nom": 40, "state_of_charge_initial": 20}
+    homes = {"demand": 5, "export_p_nom": 99, "behaviour": "central", "carrier": "homes"}
+    n.add("ProsumerAggregator", "vpp", bus="town", **battery | homes | attrs)
+    n.c.generators.static["marginal_cost"] = 1e-3
+    return n
+
+
+@pytest.mark.parametrize(
+    ("attrs", "duration", "reserve"),
+    [
+        ({}, 1, 12),
+        ({"export_p_nom": 2}, 1, 7),
+        ({"pv_p_nom": 10, "pv_p_max_pu": 0, "export_p_max_pu": 0.1}, 1, 6),
+        ({"state_of_charge_min_pu": 0.25, "efficiency_dispatch": 0.8}, 0.5, 12),
+        ({"state_of_charge_min_pu": 0.375, "efficiency_dispatch": 0.8}, 0.5, 8),
+        ({"battery_p_set": 0}, 1, 0),
+    ],
+)
+def test_batteries_that_the_operator_controls(attrs, duration, reserve):
+    """Discharging frees as much on the coal plant, so only the batteries' carrier is named."""
+    n = with_batteries(**attrs)
+    n.c.generators.static["p_min_pu"] = 1.0
+    assert given(n, ["homes"], duration=duration) == pytest.approx([reserve])
+    assert n.c.prosumer_aggregators.dynamic["reserve"]["vpp"].fillna(0).item() == pytest.approx(
+        reserve
+    )
+
+
+def test_only_central_batteries_give_reserve():
+    n = with_batteries(behaviour="self_consumption")
+    with pytest.raises(pro.InputError, match="'homes'.*behaviour='central'"):
+        given(n, ["homes"])
+    battery = {"battery_p_nom": 1, "battery_e_nom": 9, "state_of_charge_initial": 9}
+    homes = {"export_p_nom": 9, "behaviour": "central", "carrier": "homes"}
+    n.add("ProsumerAggregator", "few", bus="town", **battery | homes)
+    given(n, ["homes"])
+    assert pro.spinning_reserve(n)["available", "A"].item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("reuse_model", [None, False, True])
+def test_home_batteries_keep_their_charge_for_reserve(reuse_model):
+    """Reserve of 10% must last two hours, and the batteries run down to just that."""
+
+    def hook(n, snapshots):
+        pro.extra_functionality(n, snapshots)
+        pro.add_spinning_reserve(n, snapshots, 0.1, carriers=["homes"], duration=2)
+
+    n = with_batteries(3, demand=0, state_of_charge_initial=25)
+    n.c.generators.static["marginal_cost"] = 20.0
+    if reuse_model is None:
+        n.optimize(extra_functionality=hook)
+    else:
+        options = {"extra_functionality": hook, "reuse_model": reuse_model, "progress": False}
+        pro.optimize_with_rolling_horizon(n, 2, 1, **options)
+    series = n.c.prosumer_aggregators.dynamic
+    assert series["state_of_charge"]["vpp"].iloc[-1] == pytest.approx(19)
+    assert (series["p_dispatch"] + series["reserve"])["vpp"].max() <= 12 + 1e-6
+    assert n.objective == pytest.approx(20 * (3 * 95 - 6))
+
+
+def test_batteries_whose_size_is_chosen():
+    """The homes buy the least that they may, and half of that must stay charged."""
+    buys = {"battery_e_nom_extendable": True, "battery_capital_cost": 1, "battery_max_hours": 0.5}
+    cycle = {"cyclic_state_of_charge": True, "state_of_charge_min_pu": 0.5}
+    n = with_batteries(2, battery_e_nom_min=4, **buys | cycle)
+    assert given(n, ["homes"]) == pytest.approx([2, 2])

@@ -27,7 +27,7 @@ from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import PowerFlow, find_islands
 from pypsa_prosumer.stability.contingencies import Contingencies
 from pypsa_prosumer.stability.loading import PLOTTING_STEP
-from pypsa_prosumer.stability.margins import Margin
+from pypsa_prosumer.stability.margins import GridMargin
 from pypsa_prosumer.stability.options import Options
 
 STEP = 0.01
@@ -115,7 +115,7 @@ def lightsim(_: argparse.Namespace) -> None:
 
         def trace(flow: PowerFlow = flow, prepared: Any = prepared) -> float:
             flow.solve()
-            return Margin([flow], *prepared, Options(longest=PLOTTING_STEP), 1, {}).limit.lam
+            return GridMargin([flow], *prepared, Options(longest=PLOTTING_STEP), 1, {}).limit.lam
 
         ours, limit = best(trace, 50)
         pp.runpp(net)

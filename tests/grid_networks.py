@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, MAGNITUDE
 
@@ -136,4 +136,4 @@ def own_voltages(points, q_limits=False, distributed_slack=False):
 def last_point(n):
     """Return the operating point of the last snapshot."""
     period = n.periods[-1] if n.has_periods else None
-    return Reader(n, period, None).read(np.array([len(n.snapshots) - 1]))
+    return PointReader(n, period, None).read(np.array([len(n.snapshots) - 1]))

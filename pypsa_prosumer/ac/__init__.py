@@ -1,4 +1,4 @@
-"""Snapshots as AC operating points, their power flow, and the way to and from other programs."""
+"""Snapshots as AC operating points, their power flow, and conversion to and from other programs."""
 
 from pypsa_prosumer.ac.converter import to_pandapower
 from pypsa_prosumer.ac.export import export_snapshot

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.ac.couplers import solvable
 from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.points import Array, Grid, two_ports
@@ -36,17 +37,17 @@ class Passive:
 
 
 def active_assets(n: pypsa.Network, component: str, period: Any) -> pd.Series:
-    """Tell which assets are active, in an investment period if there is one."""
-    static = n.c[component].static
-    active = static["active"].astype(bool)
-    if period is not None and "build_year" in static:
-        built = static["build_year"]
-        active = active & (built <= period) & (period < built + static["lifetime"])
-    return active
+    """Return which assets are active, in an investment period if there is one."""
+    first = 0 if period is None else (n.snapshots.get_level_values(0) == period).argmax()
+    assets = Assets(n, component, [first])
+    return pd.Series(assets.active()[0], assets.columns)
 
 
 def read_passive(n: pypsa.Network, period: Any, found: Findings) -> Passive:
-    """Read the AC buses and what joins them. Raise only if there is no grid to read on with."""
+    """Return the AC buses, branches and shunts, and add their problems to `found`.
+
+    Raises `InputError` at once only if the network has scenarios or no AC branch.
+    """
     if n.has_scenarios:
         refuse([*found, _STOCHASTIC])
     buses = _ac_buses(n)
@@ -79,7 +80,7 @@ def _check_impedances(branches: dict[str, pd.DataFrame], unrated: Array, found: 
         sound = np.isfinite(table["z"]) & np.isfinite(table["y"])
         bad = table["active"] & ~sound & ~unrated[table["node0"]]
         found.flag(component, "x", bad, "has an r, x, g or b that is not a number", "Correct it.")
-        meaning = "so it is taken for a closed coupler" if any_given else "and no other branch has"
+        meaning = "so it is taken for a closed coupler" if any_given else "like every other branch"
         found.flag(
             component,
             "x",
@@ -143,7 +144,7 @@ def _between(
     unknown = typed & ~table["type"].isin(n.c[f"{component}Type"].static.index)
     fault = f"has a type that is not in n.{component.lower()}_types"
     found.flag(component, "type", unknown & table["active"], fault, "Add it there.")
-    # Stand-ins, so that one fault is told once.
+    # Placeholder values keep an unknown type from being reported again as a missing impedance.
     table.loc[unknown, ["type", "x", "s_nom"]] = ["", 1.0, 1.0]
     typed &= ~unknown
     table["active"] &= ~(typed & (table["num_parallel"] == 0))

@@ -23,7 +23,7 @@ COMPENSATOR = ((0.0, -1.0, 1.0),)
 
 
 def checked_curve(points: Any, name: str) -> Array:
-    """Return a capability curve as an array, or say what is wrong with it."""
+    """Return a capability curve as an array, or raise an `InputError` if it is not valid."""
     try:
         curve = np.array(points, float, ndmin=2)
     except (TypeError, ValueError):

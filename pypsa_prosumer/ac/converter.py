@@ -77,7 +77,7 @@ def _empty_net() -> pandapowerNet:
 
 
 def _solves(pp: Any, net: pandapowerNet) -> bool:
-    """Tell whether pandapower's own start leads to a normal solution."""
+    """Return whether pandapower's own start leads to a normal solution."""
     try:
         pp.runpp(net, numba=False, lightsim2grid=False)
     except (pp.LoadflowNotConverged, FloatingPointError):

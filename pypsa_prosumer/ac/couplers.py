@@ -1,4 +1,4 @@
-"""Branches of next to no impedance, such as bus couplers and closed breakers."""
+"""Branches with almost no impedance, such as bus couplers and closed breakers."""
 
 import numpy as np
 
@@ -6,13 +6,13 @@ from pypsa_prosumer.ac.points import Array
 
 # Per unit on 100 MVA. At 380 kV this is 50 m of line.
 COUPLER_Z = 1e-5
-# A switch of this impedance keeps two buses apart for runpp, and is as good as none.
+# runpp does not merge two buses across a switch of this impedance, which is otherwise negligible.
 TIE_Z = 1e-7
 _SHARE = 1e-6
 
 
 def is_ordinary(size: Array, base_mva: float) -> Array:
-    """Tell which impedances are neither tiny, nor tiny beside the grid's long lines."""
+    """Return which impedances are not those of couplers, in per unit or beside the long lines."""
     ordinary = size > COUPLER_Z * base_mva / 100
     if ordinary.any():  # At low voltage, even a coupler is large in per unit.
         ordinary &= size > 1e-3 * np.quantile(size[ordinary], 0.9, method="higher")
@@ -20,9 +20,10 @@ def is_ordinary(size: Array, base_mva: float) -> Array:
 
 
 def solvable(z: Array, base_mva: float) -> Array:
-    """Give couplers a millionth of the typical impedance. With less, rounding swamps the rest.
+    """Return the impedances, with none below a millionth of the typical one.
 
-    Merging their buses would be exact, but would lose the outage that splits a busbar.
+    A smaller one would let rounding errors swamp the power flow. Merging a coupler's buses would be
+    exact, but its outage, which splits the busbar, could then not be studied.
     """
     size = np.abs(z)
     ordinary = size[is_ordinary(size, base_mva)]

@@ -1,4 +1,4 @@
-"""Signs that a network was not made for an AC study. It can be studied, with a warning."""
+"""Warnings about a network whose data suggests that it was not made for an AC study."""
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _REAL_ANGLES = (1e-3, 3.0)
 _MANY_LOADS = 10
 
 
-def add_doubts(n: pypsa.Network, passive: Passive, island: Array, found: Findings) -> None:
+def add_data_warnings(n: pypsa.Network, passive: Passive, island: Array, found: Findings) -> None:
     """Add the warnings about a network's data, none of which needs a dispatch."""
     if not any(problem.refused for problem in found):  # Faulty branches say nothing of the rest.
         _transport_model(n, passive, found)
@@ -30,13 +30,14 @@ def add_doubts(n: pypsa.Network, passive: Passive, island: Array, found: Finding
 
 
 def _is_set(n: pypsa.Network, component: str, attr: str, default: float = 0.0) -> pd.Series:
-    """Tell which assets have a value other than the default, in any snapshot."""
+    """Return which assets have a value other than the default, in any snapshot."""
     assets = Assets(n, component)
     values = np.atleast_2d(as_numbers(assets.given(attr)))
     return pd.Series((~np.isnan(values) & (values != default)).any(axis=0), assets.columns)
 
 
 def _transport_model(n: pypsa.Network, passive: Passive, found: Findings) -> None:
+    """Warn if the branches' data look like placeholders, or no load draws reactive power."""
     reactive, loads = False, 0
     for component in ("Load", AGGREGATOR):
         static = n.c[component].static
@@ -81,6 +82,7 @@ def _transport_model(n: pypsa.Network, passive: Passive, found: Findings) -> Non
 
 
 def _no_voltage_control(n: pypsa.Network, buses: pd.Index, island: Array, found: Findings) -> None:
+    """Warn if the slack is the only generator that holds its voltage."""
     static = n.c.generators.static
     plant = static["active"] & static["bus"].isin(buses) & (static["sign"] > 0)
     plant &= ~is_shedding(static["carrier"])
@@ -105,6 +107,7 @@ def _no_voltage_control(n: pypsa.Network, buses: pd.Index, island: Array, found:
 
 
 def _loads_elsewhere(n: pypsa.Network, buses: pd.Index, found: Findings) -> None:
+    """Warn of electric loads that are not at an AC bus."""
     if len(buses) == len(n.c.buses.static):
         return
     outside = electric_buses(n).difference(buses)
@@ -122,7 +125,7 @@ def _loads_elsewhere(n: pypsa.Network, buses: pd.Index, found: Findings) -> None
 
 
 def _unread_matpower_columns(n: pypsa.Network, found: Findings) -> None:
-    """Tell of what `import_from_pypower_ppc` keeps in columns that PyPSA does not read."""
+    """Warn of values that `import_from_pypower_ppc` keeps in columns that PyPSA does not read."""
     generators = n.c.generators.static
     if not {"q_min", "q_max", "v_set_pu", "mva_base"} <= set(generators):
         return

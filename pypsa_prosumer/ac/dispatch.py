@@ -1,4 +1,4 @@
-"""Read the dispatch of some snapshots of a PyPSA network, whether solved or set."""
+"""Read the dispatch of some snapshots of a PyPSA network, from its results or its set-points."""
 
 from typing import Any
 
@@ -26,7 +26,8 @@ _SIGNS_OF_A_SOLVE = (
 class NetworkResults:
     """Reads the results of `optimize` or `pf` where there are any, and set-points elsewhere.
 
-    Without `needs_dispatch`, nothing is refused that solving the network would mend.
+    Problems are collected in `found`. Without `needs_dispatch`, those that solving the network
+    would remove are not refused.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class NetworkResults:
         return values
 
     def result(self, component: str, attr: str, names: pd.Index, otherwise: Array) -> Array:
-        """Return a result where there is one."""
+        """Return a result where there is one, and the values of `otherwise` elsewhere."""
         result = self.series(component, attr, names)
         return np.where(self.solved[:, None] & ~np.isnan(result), result, otherwise)
 
@@ -70,7 +71,10 @@ class NetworkResults:
         *,
         refused: bool = True,
     ) -> None:
-        """Note the first snapshot at which `bad` holds. It takes the place of {} in `fault`."""
+        """Record a problem for the first snapshot in which `bad` holds.
+
+        The snapshot's name takes the place of {} in `fault`.
+        """
         if bad.any():
             t = bad.any(axis=1).argmax()
             fault = fault.format(f"in snapshot {self.n.snapshots[self.rows[t]]}")
@@ -81,7 +85,7 @@ class NetworkResults:
     def compare_with_set_point(
         self, component: str, table: pd.DataFrame, p: Array, p_set: Array
     ) -> None:
-        """Tell of results that are older than `p_set`. Old files have 0 where none is set."""
+        """Record a problem if results differ from `p_set`. Old files have 0 where none is set."""
         is_load = component == "Load"
         given = ~np.isnan(p_set) & (is_load | (p_set != 0))
         # Wide enough for a file written with float32.
@@ -97,7 +101,7 @@ class NetworkResults:
         )
 
     def part(self, component: str, table: pd.DataFrame, role: Any, p: Array, q: Array) -> Part:
-        """Return the injections of the assets in `table`. What is not set is 0."""
+        """Return the injections of the assets in `table`, with 0 for power that is not set."""
         active = table["active"].to_numpy()
         if "sign" in table and component not in ("Link", "Process"):
             bad = table["active"] & table["sign"].isna()

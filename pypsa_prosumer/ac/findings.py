@@ -1,4 +1,4 @@
-"""Collect what is wrong with a network while reading on, so that all can be told at once."""
+"""Collect the problems of a network while reading it, so that all are reported at once."""
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ class _Fault(Problem):
 
 
 class Findings(list[Problem]):
-    """The problems met so far."""
+    """The problems that have been found so far."""
 
     def flag(
         self,
@@ -25,7 +25,7 @@ class Findings(list[Problem]):
         *,
         refused: bool = True,
     ) -> None:
-        """Note the assets for which `bad` holds. `fault` completes a sentence that starts "It"."""
+        """Record a problem for the assets for which `bad` holds. `fault` follows the word "It"."""
         names = bad.index[bad.to_numpy(bool)].tolist()
         if names:
             others = f" (and {len(names) - 1} more)" if len(names) > 1 else ""

@@ -17,7 +17,7 @@ from pypsa_prosumer.ac.net_checks import (
     net_problems,
     rows_problem,
     runpp_defaults,
-    verdict,
+    support_status,
 )
 from pypsa_prosumer.ac.net_injections import read_injections, shares_by_bus
 from pypsa_prosumer.ac.points import Array, Grid, OperatingPoints
@@ -43,7 +43,7 @@ def read_net(net: pandapowerNet, *, q_limits: bool = True) -> tuple[OperatingPoi
     net, ppc, ppci = _internal_model(_plain_copy(net), q_limits)
     shares = shares_by_bus(net, ppc)
     ties = net.switch["z_ohm"].between(0, 2 * TIE_Z * _switch_ohm(net), "right")
-    if ties.any():  # They have told the loads' shares apart, and now their buses can be one.
+    if ties.any():  # Now that each load's shares are read, the buses that they join can be merged.
         net.switch.loc[ties, "z_ohm"] = 0.0
         ppc, ppci = _build(net)
 
@@ -108,7 +108,7 @@ def read_net(net: pandapowerNet, *, q_limits: bool = True) -> tuple[OperatingPoi
 
 
 def _join_magnetising(net: pandapowerNet, grid: Grid) -> None:
-    """Make the shunts that `to_pandapower` took out of trafos go out with them again."""
+    """Move the shunts that `to_pandapower` split off transformers back into those branches."""
     if "of_trafo" not in net.shunt:
         return
     shunts = net.shunt[net.shunt["of_trafo"].notna() & net._is_elements["shunt"]]
@@ -129,7 +129,7 @@ def _switch_ohm(net: pandapowerNet) -> Array:
 
 
 def _plain_copy(net: pandapowerNet) -> pandapowerNet:
-    """Copy what the ledger calls handled, with fixed FACTS as the plain elements that they are."""
+    """Return a copy of the supported tables, with fixed FACTS devices as shunts and impedances."""
     from pandapower.pf.makeYbus_facts import calc_y_svc_pu
 
     def siemens(device: Any) -> float:
@@ -147,12 +147,12 @@ def _plain_copy(net: pandapowerNet) -> pandapowerNet:
         x = net.sn_mva / (siemens(tcsc) * kv[tcsc.from_bus] ** 2)
         pp.create_impedance(net, tcsc.from_bus, tcsc.to_bus, 0.0, x, net.sn_mva, name=tcsc.name)
     for name in installed_tables():
-        if name in net and (verdict(name) != "handled" or name in ("svc", "tcsc")):
+        if name in net and (support_status(name) != "handled" or name in ("svc", "tcsc")):
             net[name] = net[name].iloc[:0]
     # pandapower divides by the impedance of a transformer.
     net.trafo["vk_percent"] = net.trafo["vk_percent"].replace(0.0, 1e-12)
     options = net.get("user_pf_options", {}).items()
-    net["user_pf_options"] = {k: v for k, v in options if verdict(OPTIONS, k) == "handled"}
+    net["user_pf_options"] = {k: v for k, v in options if support_status(OPTIONS, k) == "handled"}
     return net
 
 
@@ -179,7 +179,7 @@ def _build(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _admittances(branch: Array, base_mva: float) -> Array:
-    """Return `Grid.y`."""
+    """Return the branches' admittances, laid out as `Grid.y`."""
     from pandapower.pypower.idx_brch import BR_R, BR_R_ASYM, BR_X, BR_X_ASYM, SHIFT
     from pandapower.pypower.makeYbus import branch_vectors
 
@@ -222,7 +222,7 @@ def _max_currents(net: pandapowerNet, ppc: dict[str, Any], ppci: dict[str, Any])
 
 
 def bus_names(bus: pd.DataFrame) -> pd.Index:
-    """Return the buses' names if they tell them apart, and else their index."""
+    """Return the buses' names if they are unique, and otherwise their index."""
     names = pd.Index(bus["name"].tolist(), name="bus")
     return names if names.is_unique and not names.hasnans else bus.index.rename("bus")
 

@@ -10,7 +10,7 @@ import pypsa
 
 from pypsa_prosumer.ac.branches import as_grid, phase_shifts, read_passive
 from pypsa_prosumer.ac.capability import Capability
-from pypsa_prosumer.ac.data_warnings import add_doubts
+from pypsa_prosumer.ac.data_warnings import add_data_warnings
 from pypsa_prosumer.ac.dispatch import NetworkResults, Part
 from pypsa_prosumer.ac.findings import Findings
 from pypsa_prosumer.ac.generators import read_generators
@@ -25,7 +25,7 @@ _ZERO_UNLESS_GIVEN = ("p", "q", "demand", "pv", "q_min", "q_max", "weight", "uni
 
 
 def ac_problems(n: pypsa.Network) -> Iterator[Problem]:
-    """Yield all that an AC study of a network would refuse or warn of.
+    """Yield every problem that an AC study of a network would refuse or warn of.
 
     The network need not be solved, and nothing is compiled.
 
@@ -43,7 +43,7 @@ def ac_problems(n: pypsa.Network) -> Iterator[Problem]:
     for period in pd.unique(periods):
         here = rows[periods == period]
         try:
-            reader = Reader(n, period, None)
+            reader = PointReader(n, period, None)
             found += reader.found
             for block in np.split(here, range(length, len(here), length)):
                 found += reader.gather(block, needs_dispatch=False)[0]
@@ -57,7 +57,7 @@ def ac_problems(n: pypsa.Network) -> Iterator[Problem]:
 
 
 def ac_obstacle(n: pypsa.Network) -> str | None:
-    """Say why a network's buses and branches allow no AC power flow, or return None if they do.
+    """Return why a network's buses and branches allow no AC power flow, or None if they do.
 
     The network need not be solved.
 
@@ -105,7 +105,7 @@ def periods_of(n: pypsa.Network, rows: Array) -> Array:
     )
 
 
-class Reader:
+class PointReader:
     """Reads the snapshots of one investment period, which share a grid."""
 
     def __init__(self, n: pypsa.Network, period: Any, capability: Capability) -> None:
@@ -116,12 +116,12 @@ class Reader:
             t.loc[t["active"], ["node0", "node1"]] for t in (passive.lines, passive.transformers)
         ]
         self.island = islands_of(len(passive.buses), np.vstack(ends).astype(int))
-        add_doubts(n, passive, self.island, self.found)
-        self._told: set[tuple[str, str]] = set()
+        add_data_warnings(n, passive, self.island, self.found)
+        self._warned_of: set[tuple[str, str]] = set()
 
     @cached_property
     def grid(self) -> Grid:
-        """The admittances. They are sound once `read` has refused nothing."""
+        """The admittances. They are valid only after `read` has succeeded."""
         return as_grid(self.passive)
 
     def dispatch(self, rows: Array, needs_dispatch: bool) -> NetworkResults:
@@ -144,12 +144,14 @@ class Reader:
     def read(self, rows: Array) -> OperatingPoints:
         """Return the operating points at the given positions of `n.snapshots`.
 
-        All that is refused is raised at once. Each warning is given once.
+        All problems that are refused are raised in one `InputError`. Each warning is given once.
         """
         found, parts, v_set = self.gather(rows, needs_dispatch=True)
         problems = [*self.found, *found]
-        refuse(p for p in problems if p.refused or (p.component, p.attribute) not in self._told)
-        self._told |= {(p.component, p.attribute) for p in problems}
+        refuse(
+            p for p in problems if p.refused or (p.component, p.attribute) not in self._warned_of
+        )
+        self._warned_of |= {(p.component, p.attribute) for p in problems}
 
         buses, steps, generators = self.grid.buses.index, len(rows), parts[0]
         parts = [part for part in parts if len(part[0])] or [generators]

@@ -1,4 +1,4 @@
-"""What a PyPSA network's generators give, which of them run, and which hold their voltage."""
+"""The output, running capacity and voltage control of a PyPSA network's generators."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pypsa_prosumer.errors import Problem
 
 
 def read_generators(d: NetworkResults, island: Array, capability: Capability) -> Part:
-    """Read the generators. The further array `slack` marks one in each island that has any."""
+    """Return the generators' injections. The array `slack` marks each island's slack generator."""
     table = d.attached("Generator")
     names, sign = table.index, table["sign"].to_numpy(float)
     d.found.flag(
@@ -67,7 +67,10 @@ def read_generators(d: NetworkResults, island: Array, capability: Capability) ->
 
 
 def _output(d: NetworkResults, table: pd.DataFrame) -> Array:
-    """Return the dispatch. Refuse to load a market model's whole demand onto its slack."""
+    """Return the generators' output.
+
+    An unsolved snapshot of a market model is refused, since its slack would supply all the load.
+    """
     p_set = d.series("Generator", "p_set", table.index)
     bids = table["active"] & ((table["marginal_cost"] != 0) | table["committable"])
     missing = ~d.solved & ~np.nan_to_num(p_set).any(axis=1)
@@ -121,7 +124,10 @@ def _reactive_limits(
 
 
 def _weights(p: Array, carrier: pd.Series, island: Array) -> Array:
-    """Share losses by output. Wind and solar have no headroom, and share only if alone."""
+    """Return the weights by which generators share the losses, which are their outputs.
+
+    Wind and solar have no headroom, so they share the losses only if nothing else runs.
+    """
     weight, variable = np.where(p > ZERO, p, 0.0), is_wind_or_solar(carrier)
     firm = weight * ~variable
     for k in np.unique(island):
@@ -133,7 +139,7 @@ def _weights(p: Array, carrier: pd.Series, island: Array) -> Array:
 def _choose_slack(
     table: pd.DataFrame, island: Array, running: Array, wants_control: Array, p: Array
 ) -> Array:
-    """Take PyPSA's slack generator while it runs, and otherwise the one with the most output."""
+    """Return a mask of each island's slack: PyPSA's if it runs, or else the largest by output."""
     slack = np.zeros(p.shape, bool)
     rank = np.where(wants_control & (p > ZERO), np.abs(p).max(initial=0.0) + p, p)
     where, marked = island[table["node"]], (table["control"] == "Slack").to_numpy()

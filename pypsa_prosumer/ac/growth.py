@@ -152,8 +152,8 @@ def _parse(pattern: Pattern) -> Mapping[str, Any]:
     )
 
 
-def only_loads_couplers(flow: PowerFlow) -> bool:
-    """Tell whether all growth is on the slack's own busbar, and finds all that it needs there."""
+def grows_only_at_slack(flow: PowerFlow) -> bool:
+    """Return whether all growth is on the slack's own busbar, and finds all that it needs there."""
     bus, couplers = flow.system.bus, flow.admittance.couplers
     if not couplers.any() or len(flow.system.units):
         return False

@@ -24,7 +24,7 @@ SHARES = {
 
 
 def read_injections(d: NetworkResults) -> list[Part]:
-    """Read all but the generators."""
+    """Return the injections of all components but the generators."""
     return [*_loads(d), *_aggregators(d), *_storage(d), *_ports(d)]
 
 
@@ -139,7 +139,7 @@ def _storage(d: NetworkResults) -> Iterator[Part]:
 
 
 def _ports(d: NetworkResults) -> Iterator[Part]:
-    """Read each end of a Link or Process that is at an AC bus."""
+    """Yield the injections at each end of a Link or Process that is at an AC bus."""
     for component in ("Link", "Process"):
         static = d.n.c[component].static
         for port in () if static.empty else static.filter(regex=r"^bus\d+$"):

@@ -26,13 +26,13 @@ class Admittance:
     shift: Array
     branches: Array  # as `Grid.y`
     y: Array  # as `System.y`
-    angle: Array  # what the phase shifters alone make of the angles
+    angle: Array  # the voltage angles that the phase shifters alone cause
     scale: float
     couplers: Array  # the branches of next to no impedance
 
 
 class Island:
-    """A connected part of a grid, with all that stays the same from one snapshot to the next."""
+    """A connected part of a grid, with the data that is the same in every snapshot."""
 
     def __init__(self, points: OperatingPoints, nodes: Array) -> None:
         grid = self.grid = points.grid
@@ -61,7 +61,7 @@ class Island:
         self.terminals = dead_end & ~np.isin(np.arange(len(nodes)), self.ends[kind != "trafo"])
 
     def total(self, values: Array) -> Array:
-        """Add up, at each of the island's nodes, a value that every injection has."""
+        """Return the sum, at each of the island's nodes, of a value that every injection has."""
         return np.bincount(self.injection_place, values[self.injections], len(self.nodes))
 
     def admittance(self, shift: Array) -> Admittance:
@@ -103,7 +103,7 @@ class Island:
         return Admittance(shift, branches, y, self._shifted_angles(shift), scale, ~ordinary)
 
     def _shifted_angles(self, shift: Array) -> Array:
-        """Return the angles without any load. From a flat start, a shifter would carry GW."""
+        """Return the angles without load. At a flat start, a phase shifter would carry many GW."""
         n = len(self.nodes)
         angle = np.zeros(n)
         if not shift.any():
@@ -243,13 +243,13 @@ class PowerFlow:
         self.parts |= parts
 
     def grow(self, dp: Array, dq: Array, units: Array = _NO_UNITS) -> None:
-        """Set the MW and Mvar that λ = 1 adds to each injection, and the units that can fill up."""
+        """Set the MW and Mvar that λ = 1 adds to each injection, and the units with a capacity."""
         self._set_parts(self.system.bus, a.DP, dp, dq)
         if units is not self.system.units:
             self.system = self.system._replace(units=units)
 
     def solve(self) -> bool:
-        """Put the stable solution into `state`. Tell whether there is one."""
+        """Put the stable solution into `state`. Return whether there is one."""
         return solve(self.system, self.state)
 
     def flows(self) -> tuple[Array, Array]:
@@ -261,13 +261,13 @@ class PowerFlow:
         return self.system.flow.copy(), self.system.power.copy()
 
     def at_limit(self) -> Array:
-        """Tell which nodes have voltage control that is at a reactive limit."""
+        """Return which nodes have voltage control that is at a reactive limit."""
         bus = self.system.bus
         return (self.state[:-1, a.MODE] != a.HOLDING) & (bus[:, a.Q_MAX] > bus[:, a.Q_MIN])
 
 
 def by_bus(flows: list[PowerFlow], values: list[Array], missing: float = np.nan) -> Array:
-    """Gather a value of each island's nodes, on the last axis, into one for each bus."""
+    """Return a value for each bus, from arrays whose last axis is each island's nodes."""
     grid = flows[0].island.grid
     gathered = np.full((*values[0].shape[:-1], len(grid.shunt)), missing)
     for flow, value in zip(flows, values, strict=True):

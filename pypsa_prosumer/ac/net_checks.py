@@ -1,4 +1,4 @@
-"""Hold a pandapower net against the ledger."""
+"""Check a pandapower net against the support matrix."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pypsa_prosumer.support_matrix.tables import read_matrix
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-# In the ledger, the attribute that stands for a table as a whole, and the component of options.
+# The support matrix uses this attribute for a table as a whole, and this component for options.
 TABLE, OPTIONS = "*", "options"
 _SET_POINTS = ("vm_pu", "va_degree", "vm_from_pu", "vm_to_pu")
 _UNKNOWN = "which pypsa-prosumer does not know"
@@ -29,8 +29,8 @@ def _entries() -> dict[tuple[str, str], dict[str, str]]:
     return read_matrix("pandapower").to_dict("index")  # type: ignore[return-value]
 
 
-def verdict(table: str, attr: str = TABLE) -> str | None:
-    """Return what the ledger says of a table, a column or an option."""
+def support_status(table: str, attr: str = TABLE) -> str | None:
+    """Return the support matrix's status of a table, a column or an option."""
     return _entries().get((table, attr), {}).get("stability")
 
 
@@ -75,9 +75,9 @@ def rows_problem(
 
 
 def net_problems(net: pandapowerNet) -> Iterator[Problem]:
-    """Yield all that the ledger refuses or does not know. The user's own data is left alone."""
+    """Yield what the support matrix refuses or does not know. Custom columns are not checked."""
     for name, columns in installed_tables().items():
-        if len(net.get(name, ())) and verdict(name) != "irrelevant":
+        if len(net.get(name, ())) and support_status(name) != "irrelevant":
             yield from _table_problems(net, name, columns)
     yield from _option_problems(net.get("user_pf_options", {}))
     if not (net.ext_grid["in_service"].any() or (net.gen["slack"] & net.gen["in_service"]).any()):
@@ -90,29 +90,29 @@ def _table_problems(net: pandapowerNet, name: str, installed: set[str]) -> Itera
     used = (
         table["in_service"].to_numpy(bool) if "in_service" in table else np.ones(len(table), bool)
     )
-    if verdict(name) != "handled":
+    if support_status(name) != "handled":
         remedy = _entries().get((name, TABLE), {}).get("note", "Take it out of service.")
         yield from rows_problem(net, name, TABLE, used, "is of a kind that is not modelled", remedy)
         return
     for attr in table:
-        if verdict(name, attr) == "refused":
+        if support_status(name, attr) == "refused":
             bad, fault = table[attr].eq(True), f"has {attr}=True, which is not modelled"
             yield from rows_problem(
                 net, name, attr, used & bad, fault, _entries()[name, attr]["note"]
             )
-        elif verdict(name, attr) is None and attr in installed:
+        elif support_status(name, attr) is None and attr in installed:
             bad, fault = _is_set(name, table[attr]), f"has a {attr}, {_UNKNOWN}"
             yield from rows_problem(net, name, attr, used & bad, fault, _UPGRADE)
-        elif verdict(name, attr) and attr in _SET_POINTS:
+        elif support_status(name, attr) and attr in _SET_POINTS:
             bad, fault = table[attr].isna(), f"has a {attr} that is not a number"
             yield from rows_problem(net, name, attr, used & bad, fault, "Correct it.")
-        elif verdict(name, attr) and attr.endswith("bus"):
+        elif support_status(name, attr) and attr.endswith("bus"):
             bad, fault = ~table[attr].isin(net.bus.index), f"has a {attr} that is not in net.bus"
             yield from rows_problem(net, name, attr, bad, fault, "Add that bus.")
 
 
 def _is_set(table: str, column: pd.Series) -> pd.Series:
-    """Tell where a column differs from what the table's `create` function gives it."""
+    """Return where a column differs from what the table's `create` function gives it."""
     create = getattr(
         import_module("pandapower"), "create_" + table.replace("trafo", "transformer"), None
     )
@@ -123,7 +123,7 @@ def _is_set(table: str, column: pd.Series) -> pd.Series:
 
 def _option_problems(options: dict[str, Any]) -> Iterator[Problem]:
     for key, value in options.items():
-        said = verdict(OPTIONS, key)
+        said = support_status(OPTIONS, key)
         if said in ("handled", "irrelevant") or key not in installed_options():
             continue
         if not np.array_equal(value, installed_options()[key]):

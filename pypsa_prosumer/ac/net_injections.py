@@ -33,7 +33,7 @@ def shares_by_bus(net: pandapowerNet, ppc: dict[str, Any]) -> pd.DataFrame:
 def read_injections(
     net: pandapowerNet, own_gens: pd.Index, shares: pd.DataFrame, found: list[Problem]
 ) -> pd.DataFrame:
-    """List what injects power, with generators first."""
+    """Return a table of all elements that inject power, with generators first."""
     from pandapower.pypower.idx_gen import GEN_BUS, QMAX, QMIN
 
     def column(name: str, attr: str, default: float) -> pd.Series:

@@ -77,7 +77,7 @@ def _buses(buses: pd.DataFrame) -> pd.DataFrame:
 
 
 def _usable(table: pd.DataFrame) -> pd.DataFrame:
-    """Give inactive branches without an impedance one, since pandapower divides by it."""
+    """Return the branches, with an impedance for inactive ones that lack the one runpp needs."""
     z, y = table["z"].to_numpy(complex), table["y"].to_numpy(complex)
     sound = np.isfinite(z) & (z != 0) & np.isfinite(y)
     return table.assign(z=np.where(sound, z, 1j), y=np.where(sound, y, 0))

@@ -1,4 +1,4 @@
-"""AC operating points as arrays: what the power flow sees of a PyPSA or pandapower network."""
+"""AC operating points as arrays, read from a PyPSA network or a pandapower net."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -11,7 +11,7 @@ import pypsa
 from pypsa_prosumer.ac.branches import BASE_MVA, phase_shifts
 from pypsa_prosumer.ac.capability import Capability
 from pypsa_prosumer.ac.couplers import TIE_Z
-from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
+from pypsa_prosumer.ac.from_pypsa import PointReader, periods_of, snapshot_rows
 from pypsa_prosumer.ac.net_tables import FREQUENCY, net_tables
 from pypsa_prosumer.errors import InputError
 
@@ -30,7 +30,7 @@ class Snapshot:
             raise InputError(
                 f"{len(rows)} snapshots were selected, but a net holds one. Choose one."
             )
-        reader = Reader(n, periods_of(n, rows)[0], capability)
+        reader = PointReader(n, periods_of(n, rows)[0], capability)
         self.name, self.label = n.name, n.snapshots[rows[0]]
         self.points, self.passive = reader.read(rows), reader.passive
         self.shift = phase_shifts(n, self.passive, rows)[0]

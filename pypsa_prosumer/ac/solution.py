@@ -26,7 +26,7 @@ def no_path(x: Array) -> Array:
 
 
 def fit_modes(s: System, x: Array, modes: Array | float) -> None:
-    """Give these modes to the buses that have voltage control."""
+    """Set the modes of the buses that have voltage control, and their output at a limit."""
     low, high = s.bus[:, a.Q_MIN], s.bus[:, a.Q_MAX]
     x[:-1, MODE] = mode = np.where(high > low, modes, a.AT_MAX)
     np.copyto(x[:-1, CONTROL_Q], np.where(mode > 0, high, low), where=mode != a.HOLDING)
@@ -69,7 +69,7 @@ def _approach(s: System, x: Array, index: float) -> bool:
 
 
 def solve(s: System, x: Array) -> bool:
-    """Find the stable solution at λ = 0 from nothing. Tell whether there is one."""
+    """Find the stable solution at λ = 0 without start values. Return whether there is one."""
     index = _first_guess(s, x)
     unlimited = correct(s, x, a.AT_LAMBDA, a.NO_EVENT, a.KEEP_MODES, CLOSE)
     saved = x.copy()
@@ -86,24 +86,24 @@ def solve(s: System, x: Array) -> bool:
     return unlimited and _approach(s, x, index)
 
 
-def settles(s: System, x: Array, tolerance: float) -> bool:
-    """Tell whether Newton's method leads from another case's solution to one as stable."""
+def converges_stably(s: System, x: Array, tolerance: float) -> bool:
+    """Return whether Newton's method converges from `x` to a solution that is as stable."""
     index = x[-1, a.INDEX]
     return correct(s, x, a.AT_LAMBDA, a.NO_EVENT, a.SWITCH, tolerance) and x[-1, a.INDEX] == index
 
 
 def restart(s: System, intact: Array, x: Array) -> bool:
-    """Solve at λ = 0 after an outage. Tell whether there is a stable solution."""
+    """Solve at λ = 0 after an outage. Return whether there is a stable solution."""
     x[:] = intact
     fit_modes(s, x, intact[:-1, MODE])
     start = x.copy()
-    if settles(s, x, CLOSE) or solve(s, x):
+    if converges_stably(s, x, CLOSE) or solve(s, x):
         return True
     x[:] = start
     return _approach(s, x, intact[-1, a.INDEX])
 
 
-def solve_plainly(s: System, x: Array, cold: bool) -> bool:
+def solve_without_checks(s: System, x: Array, cold: bool) -> bool:
     """Solve as most programs do: no limit is released, and stability is not checked."""
     if cold:
         _first_guess(s, x)
@@ -111,8 +111,8 @@ def solve_plainly(s: System, x: Array, cold: bool) -> bool:
     return correct(s, x, a.AT_LAMBDA, a.NO_EVENT, a.NEVER_RELEASE, EXACT)
 
 
-def toggle(s: System, outages: a.Outages, k: int) -> None:
-    """Exchange the values of outage `k` with those of the system. Doing it twice undoes it."""
+def toggle_outage(s: System, outages: a.Outages, k: int) -> None:
+    """Apply outage `k` to the system, or undo it if it is applied."""
     if (i := outages.bus[k]) < 0:
         span = slice(outages.start[k], outages.start[k + 1])
         position = outages.position[span]

@@ -10,7 +10,7 @@ from pypsa_prosumer.ac.points import Array
 
 @dataclass(frozen=True)
 class Sparsity:
-    """The index arrays of a `System`, with the way into them."""
+    """The index arrays of a `System`, and the place of each node and branch in them."""
 
     order: Array  # the node at each place of the elimination
     row: Array  # of each entry of the admittance matrix

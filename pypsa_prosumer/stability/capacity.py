@@ -1,4 +1,4 @@
-"""The units that stop growing at their running capacity, and who takes over from them."""
+"""Generators that stop growing at their running capacity, and those that take over from them."""
 
 import numpy as np
 

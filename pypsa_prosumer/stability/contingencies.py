@@ -1,4 +1,4 @@
-"""Single outages: which there are, which would split an island, and what each changes."""
+"""Single outages: their names, which would split an island, and how each changes the equations."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -76,7 +76,7 @@ def _levels(grid: Grid) -> Array:
 
 
 def _labels(table: pd.DataFrame) -> pd.Series:
-    """Call an element by its name if that is its alone, and else by its table and index."""
+    """Return each element's name if that is unique, and otherwise its table and index."""
     name = table["name"].astype(object).where(table["name"].notna(), "").map(str)
     clear = (name != "") & ~name.duplicated(keep=False)
     return name.where(clear, table["table"].map(str) + " " + table["key"].map(str))
@@ -112,7 +112,10 @@ def _named(table: pd.DataFrame, choice: Iterable[Any], option: str) -> pd.Index:
 
 
 class IslandOutages:
-    """The outages on one island. `source` is each one's element, or its injection after those."""
+    """The outages on one island.
+
+    `source` numbers what goes out in each: first the grid's `elements`, and then its injections.
+    """
 
     def __init__(self, island: Island, source: Array, elements: int) -> None:
         self.island = island
@@ -238,7 +241,7 @@ def _splitting(ends: Array, outage: Array, is_bus: Array) -> Array:
 
 
 def _bridges(nodes: int, ends: Array) -> Array:
-    """Tell which branches of a connected graph are the only way between their ends."""
+    """Return which branches of a connected graph are the only way between their ends."""
     graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))
     order, parent = depth_first_order(graph + graph.T, 0)
     # In a depth-first tree, every branch leads from a node to one of its ancestors.

@@ -9,7 +9,7 @@ from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.continuation import trace
 from pypsa_prosumer.ac.points import Array
-from pypsa_prosumer.ac.solution import no_path, solve_plainly
+from pypsa_prosumer.ac.solution import no_path, solve_without_checks
 from pypsa_prosumer.stability.options import Options
 
 _PATH_POINTS = 200
@@ -37,8 +37,8 @@ class Curve:
         return self.event, self.centre, self.extent
 
 
-def follow(flow: PowerFlow, x: Array, options: Options) -> Curve:
-    """Follow the curve from the solution `x`."""
+def trace_curve(flow: PowerFlow, x: Array, options: Options) -> Curve:
+    """Return the curve from the solution `x` to its end."""
     s, end = flow.system, x.copy()
     path = np.empty((_PATH_POINTS, *x.shape))
     reason, count = trace(s, end, math.inf, options.longest, path)
@@ -53,8 +53,8 @@ def follow(flow: PowerFlow, x: Array, options: Options) -> Curve:
     return Curve(path, limit, reason, *ending, end, s.peak_tangent.copy())
 
 
-def no_curve(flow: PowerFlow) -> Curve:
-    """Return the curve of a power flow that has just failed, with the place where it did."""
+def failed_curve(flow: PowerFlow) -> Curve:
+    """Return an empty curve for a power flow that has just failed, with where it failed."""
     return Curve(
         no_path(flow.state), 0.0, a.UNSOLVABLE, *_ending(flow.system), flow.state, flow.state
     )
@@ -65,11 +65,11 @@ def _ending(s: a.System) -> tuple[int, int, float]:
 
 
 def _step(s: a.System, x: Array, step: float, stop: float) -> tuple[Array, bool]:
-    """Raise λ in equal steps, each a plain power flow from the last. Tell whether one failed."""
+    """Raise λ in equal steps, each a plain power flow from the last. Return whether one failed."""
     path = [x.copy()]
     for count in range(1, int(min(_MOST_STEPS, stop / step + 1))):
         x[-1, a.LAMBDA] = count * step
-        if not solve_plainly(s, x, False):
+        if not solve_without_checks(s, x, False):
             return np.array(path), True
         path.append(x.copy())
     return np.array(path), False

@@ -11,18 +11,18 @@ import pypsa
 from tqdm.auto import tqdm
 
 from pypsa_prosumer.ac.capability import Capability
-from pypsa_prosumer.ac.from_pypsa import Reader, periods_of, snapshot_rows
+from pypsa_prosumer.ac.from_pypsa import PointReader, periods_of, snapshot_rows
 from pypsa_prosumer.ac.growth import Pattern
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
-from pypsa_prosumer.stability.flags import (
+from pypsa_prosumer.stability.diagnostics import (
     ONLY_WITHOUT_LIMITS,
     warn_implausible,
     warn_of_negative_load,
 )
 from pypsa_prosumer.stability.options import Options, VoltVar
 from pypsa_prosumer.stability.pool import Pool
-from pypsa_prosumer.stability.rows import DOUBTS, NEEDS_LIMITS_OFF, Assessor
+from pypsa_prosumer.stability.rows import IMPLAUSIBLE_VOLTAGES, NEEDS_LIMITS_OFF, SnapshotAssessor
 
 logger = logging.getLogger(__name__)
 
@@ -146,13 +146,15 @@ def assess_stability(
     try:
         with tqdm(total=len(rows), desc="stability", unit="snapshot", disable=not progress) as bar:
             for period in pd.unique(periods):
-                reader, here = Reader(n, period, capability), rows[periods == period]
+                reader, here = PointReader(n, period, capability), rows[periods == period]
                 length = max(_BLOCK_VALUES // sum(len(c.static) for c in n.components), 1)
                 assessor = None
                 for block in np.split(here, range(length, len(here), length)):
                     points = reader.read(block)
                     if assessor is None:
-                        assessor = Assessor(points, options, patterns, participation, ranking)
+                        assessor = SnapshotAssessor(
+                            points, options, patterns, participation, ranking
+                        )
                         islanding |= dict.fromkeys(assessor.outages.islanding)
                         nothing_grows = assessor.growth[""].nothing_grows
                     results = pool.map(assessor.row, points)
@@ -162,7 +164,7 @@ def assess_stability(
     finally:
         pool.close()
 
-    _report_doubts(n, found)
+    _warn_of_base_states(n, found)
     table = pd.DataFrame([found[row] for row in rows], n.snapshots[rows])
     if table["converged"].any() and table["stop_reason"][table["converged"]].eq("no_growth").all():
         raise InputError(nothing_grows)
@@ -172,19 +174,23 @@ def assess_stability(
     return table
 
 
-def _report_doubts(n: pypsa.Network, found: dict[int, dict[str, Any]]) -> None:
-    """Take the remarks out of the rows, and make one warning of each kind."""
-    doubts = {row: each for row, result in found.items() if (each := result.pop(DOUBTS, None))}
-    if doubts:
-        row = next(iter(doubts))
-        when = f"In {len(doubts)} of {len(found)} snapshots, first in {n.snapshots[row]},"
-        warn_implausible(doubts[row], f"{when} the base state is", stacklevel=4)
+def _warn_of_base_states(n: pypsa.Network, found: dict[int, dict[str, Any]]) -> None:
+    """Remove the diagnostic entries from the rows, and give one warning for each kind."""
+    odd_voltages = {
+        row: each
+        for row, result in found.items()
+        if (each := result.pop(IMPLAUSIBLE_VOLTAGES, None))
+    }
+    if odd_voltages:
+        row = next(iter(odd_voltages))
+        when = f"In {len(odd_voltages)} of {len(found)} snapshots, first in {n.snapshots[row]},"
+        warn_implausible(odd_voltages[row], f"{when} the base state is", stacklevel=4)
     if count := sum(result.pop(NEEDS_LIMITS_OFF, False) for result in found.values()):
         message = (
             f"{count} of {len(found)} snapshots solve only without the generators' reactive "
             f"limits. {ONLY_WITHOUT_LIMITS}"
         )
-        # A few such hours are a finding. If there are no others, it is likelier the input.
+        # A few such hours are a result. If no hour has a solution, the input is probably wrong.
         if any(result["converged"] for result in found.values()):
             logger.warning(message)
         else:

@@ -16,17 +16,17 @@ from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.contingencies import Choice
 from pypsa_prosumer.stability.curves import Curve
-from pypsa_prosumer.stability.flags import (
+from pypsa_prosumer.stability.diagnostics import (
     implausible,
     no_solution,
     warn_implausible,
     warn_of_negative_load,
 )
 from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
-from pypsa_prosumer.stability.margins import Limit, Margin
-from pypsa_prosumer.stability.nets import Net
+from pypsa_prosumer.stability.margins import GridMargin, Limit
+from pypsa_prosumer.stability.nets import NetModel
 from pypsa_prosumer.stability.options import Options, VoltVar
-from pypsa_prosumer.stability.sensitivity import find_prices
+from pypsa_prosumer.stability.sensitivity import limit_sensitivities
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -202,16 +202,16 @@ def loadability(
         s_limits=s_limits,
         longest=PLOTTING_STEP,
     )
-    read = Net(net, options)
+    read = NetModel(net, options)
     points, flows, options = read.points, read.flows, read.options
     growth, outages = Growth(points, pattern, grow), options.outages(points, read.islands)
     if not all(flow.solve() for flow in flows):
         raise no_solution(flows, options)
-    margin = Margin(flows, growth, outages.islands, options, n_critical, {})
+    margin = GridMargin(flows, growth, outages.islands, options, n_critical, {})
     if math.isinf(margin.intact.lam):
         raise InputError(growth.nothing_grows)
-    doubts = implausible(flows)
-    warn_implausible(doubts)
+    odd_voltages = implausible(flows)
+    warn_implausible(odd_voltages)
 
     limit, added = margin.limit, margin.added_mw
     if grow == "demand" and added < 0:
@@ -251,7 +251,7 @@ def loadability(
         islanding=outages.islanding,
         sensitivity=(_sensitivity(read, end) * added).round(12) + 0.0,
         islands=pd.DataFrame(islands, pd.Index([i.name for i in read.islands], name="island")),
-        implausible=list(doubts),
+        implausible=list(odd_voltages),
         grows="load" if growth.pv is None else "pv",
     )
 
@@ -273,14 +273,14 @@ def _voltages(flow: PowerFlow, curve: Curve) -> pd.DataFrame:
     return pd.DataFrame(values, lam, buses.index).loc[:, buses["node"].isin(flow.island.nodes)]
 
 
-def _sensitivity(read: Net, end: CurveEnd | None) -> pd.DataFrame:
+def _sensitivity(read: NetModel, end: CurveEnd | None) -> pd.DataFrame:
     """Return the change of λ for a MW or Mvar at each bus."""
     if end is None:
         return pd.DataFrame(np.nan, read.all_buses, ["p", "q"])
     flow, grid = end.start.margin.flow, read.points.grid
     with end.start.margin.outage(end.k):
-        prices = find_prices(flow, end.curve)
-    values = by_bus([flow], [np.array([prices.p, prices.q])], 0.0).T / grid.base_mva
+        found = limit_sensitivities(flow, end.curve)
+    values = by_bus([flow], [np.array([found.p, found.q])], 0.0).T / grid.base_mva
     return pd.DataFrame(values, grid.buses.index, ["p", "q"]).reindex(
         read.all_buses, fill_value=0.0
     )

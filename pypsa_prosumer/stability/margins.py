@@ -8,21 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
-from pypsa_prosumer.ac.growth import Growth, Rates, only_loads_couplers
+from pypsa_prosumer.ac.growth import Growth, Rates, grows_only_at_slack
 from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array
-from pypsa_prosumer.ac.solution import restart, toggle
+from pypsa_prosumer.ac.solution import restart, toggle_outage
 from pypsa_prosumer.stability.capacity import list_units
 from pypsa_prosumer.stability.contingencies import IslandOutages
-from pypsa_prosumer.stability.curves import Curve, follow, no_curve
+from pypsa_prosumer.stability.curves import Curve, failed_curve, trace_curve
 from pypsa_prosumer.stability.options import Options
 from pypsa_prosumer.stability.screening import LIMIT, find_worst, no_results
 
 
 @dataclass(frozen=True)
 class Limit:
-    """Where one curve ends. `k` numbers its outage within the island, and `outage` in the grid."""
+    """Where one curve ends. `k` is its outage's number on the island, and `outage` in the grid."""
 
     island: "IslandMargin"
     k: int | None
@@ -39,7 +39,7 @@ class Limit:
 
     @property
     def located(self) -> bool:
-        """Whether the end has a place. Running out of capacity has none."""
+        """Whether the curve ends at a particular bus, which running out of capacity does not."""
         return self.reason not in (a.CAPACITY_LIMIT, a.UNBOUNDED)
 
     @property
@@ -80,13 +80,17 @@ class IslandMargin:
             self.solved = restart(flow.system, flow.state, self.start)
         else:
             flow.grow(rates.dp, rates.dq)
-        if only_loads_couplers(flow):
+        if grows_only_at_slack(flow):
             flow.grow(0.0 * rates.dp, 0.0 * rates.dq)
 
     @cached_property
     def intact(self) -> Curve:
         """The curve without any outage."""
-        return follow(self.flow, self.start, self.options) if self.solved else no_curve(self.flow)
+        return (
+            trace_curve(self.flow, self.start, self.options)
+            if self.solved
+            else failed_curve(self.flow)
+        )
 
     @cached_property
     def _built(self) -> tuple[a.Outages, Array]:
@@ -99,14 +103,14 @@ class IslandMargin:
 
     @contextmanager
     def outage(self, k: int | None) -> Iterator[None]:
-        """Take outage `k` out of the system for a while."""
+        """Apply outage `k` to the system within a `with` block."""
         if k is not None:
-            toggle(self.flow.system, self._built[0], k)
+            toggle_outage(self.flow.system, self._built[0], k)
         try:
             yield
         finally:
             if k is not None:
-                toggle(self.flow.system, self._built[0], k)
+                toggle_outage(self.flow.system, self._built[0], k)
 
     def curve(self, k: int | None) -> Curve:
         """Return the curve under outage `k`, or the intact one."""
@@ -115,7 +119,7 @@ class IslandMargin:
         flow, x = self.flow, self.start.copy()
         with self.outage(k):
             solved = restart(flow.system, self.start, x)
-            return follow(flow, x, self.options) if solved else no_curve(flow)
+            return trace_curve(flow, x, self.options) if solved else failed_curve(flow)
 
     def limits(
         self, known: Array, wanted: int, enough: float = math.inf, *, distinct: bool = False
@@ -156,10 +160,11 @@ def binding(intact: Limit, ranked: list[Limit]) -> Limit:
     return ranked[0] if ranked and ranked[0].lam < intact.lam * (1 - 1e-6) else intact
 
 
-class Margin:
-    """The limits of solved islands for one growth pattern. The weakest island sets λ.
+class GridMargin:
+    """The limits of all solved islands for one growth pattern. The weakest island sets λ.
 
-    `known` holds an array for each island, which carries over what does not depend on the pattern.
+    `wanted` is the number of outages to rank. `known` marks, for each island, the outages that have
+    a solution at λ = 0. It is updated, so that the next pattern need not solve them again.
     """
 
     def __init__(

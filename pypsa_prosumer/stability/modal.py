@@ -11,10 +11,10 @@ import pandas as pd
 from pypsa_prosumer.ac.island import PowerFlow, by_bus
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.points import Array
-from pypsa_prosumer.ac.solution import solve_plainly
-from pypsa_prosumer.stability.flags import implausible, no_solution, warn_implausible
+from pypsa_prosumer.ac.solution import solve_without_checks
+from pypsa_prosumer.stability.diagnostics import implausible, no_solution, warn_implausible
 from pypsa_prosumer.stability.modes import find_modes
-from pypsa_prosumer.stability.nets import Net
+from pypsa_prosumer.stability.nets import NetModel
 from pypsa_prosumer.stability.options import Options, VoltVar
 from pypsa_prosumer.validators import require_integer
 
@@ -93,11 +93,11 @@ def modal_analysis(
         If no solution is found, stable or not.
     """
     require_integer(n_modes, "n_modes", least=1)
-    read = Net(net, Options(q_limits, distributed_slack, volt_var=volt_var))
+    read = NetModel(net, Options(q_limits, distributed_slack, volt_var=volt_var))
     points, flows = read.points, read.flows
     normal = [_solve_for_modes(flow, read) for flow in flows]
-    doubts = implausible(flows)
-    warn_implausible(doubts)
+    odd_voltages = implausible(flows)
+    warn_implausible(odd_voltages)
     found = [
         find_modes(flow, n_modes, expect_negative=not usual)
         for flow, usual in zip(flows, normal, strict=True)
@@ -124,12 +124,12 @@ def modal_analysis(
         capacitor_eigenvalues=sorted(float(v) for m in found for v in m.capacitor_eigenvalues),
         at_limit=buses.index[by_bus(flows, [f.at_limit() for f in flows], 0.0) > 0].tolist(),
         v_mag_pu=pd.Series(voltage, buses.index, name="v_mag_pu"),
-        implausible=list(doubts),
+        implausible=list(odd_voltages),
     )
 
 
-def _solve_for_modes(flow: PowerFlow, read: Net) -> bool:
-    """Put the point to analyse into the flow's state. Tell whether it is the stable solution."""
+def _solve_for_modes(flow: PowerFlow, read: NetModel) -> bool:
+    """Put the point to analyse into the flow's state. Return whether it is the stable solution."""
     solved, stable, stored = flow.solve(), flow.state.copy(), read.stored
     if stored is not None and _adopt(flow, stored[flow.island.nodes]):
         other = np.abs(flow.state - stable)[:-1, a.MAGNITUDE].max() > 1e-4
@@ -138,13 +138,13 @@ def _solve_for_modes(flow: PowerFlow, read: Net) -> bool:
             return False
     flow.state[:] = stable
     # Just beyond a limit-induced collapse, other programs still find a solution.
-    if not solved and not solve_plainly(flow.system, flow.state, True):
+    if not solved and not solve_without_checks(flow.system, flow.state, True):
         raise no_solution(read.flows, read.options)
     return solved
 
 
 def _adopt(flow: PowerFlow, voltage: Array) -> bool:
-    """Take `voltage` as the state. Tell whether it solves the island, within reactive limits."""
+    """Take `voltage` as the state. Return whether it solves the island, within reactive limits."""
     bus, x = flow.system.bus, flow.state[:-1]
     if np.isnan(voltage).any():
         return False
@@ -164,7 +164,7 @@ def _adopt(flow: PowerFlow, voltage: Array) -> bool:
 
 
 def _beyond_limits(flow: PowerFlow) -> bool:
-    """Tell whether a bus is at its upper limit with a high voltage, or the other way round."""
+    """Return whether a bus is at its upper limit with a high voltage, or the other way round."""
     x = flow.state[:-1]
     excess = x[:, a.MODE] * (x[:, a.MAGNITUDE] - flow.system.bus[:, a.V_SET])
     return bool((excess[flow.at_limit()] > 1e-6).any())

@@ -54,7 +54,7 @@ def find_modes(flow: PowerFlow, wanted: int, *, expect_negative: bool = False) -
 
 
 def _idle_terminals(flow: PowerFlow) -> Array:
-    """Tell which nodes have only stopped generators, and only their step-up transformer.
+    """Return which nodes have only stopped generators, and only their step-up transformer.
 
     In service that transformer would be switched out. Left in, its reactance would pass for the
     weakest mode of the system, so these nodes are eliminated from J_R like the angles.
@@ -125,7 +125,7 @@ def _modes_near_zero(
 def _capacitor_modes(
     flow: PowerFlow, free: Array, idle: Array, values: Array, right: Array, count: bool
 ) -> Array:
-    """Tell which modes are negative because they are made of voltage across negative reactance.
+    """Return which modes are negative because they are made of voltage across negative reactance.
 
     Their shape stores negative energy in the branches. Far down the unstable side, shapes mix, and
     it takes a `count` of the negative modes that the branches have without any load.

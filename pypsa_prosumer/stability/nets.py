@@ -1,4 +1,4 @@
-"""A pandapower net, as the stability studies take it."""
+"""A pandapower net, read into the equations that the stability studies solve."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ import pandas as pd
 
 from pypsa_prosumer.ac.from_pandapower import bus_names, read_net
 from pypsa_prosumer.ac.island import find_islands
-from pypsa_prosumer.stability.flags import warn_of_unused_options
+from pypsa_prosumer.stability.diagnostics import warn_of_unused_options
 from pypsa_prosumer.stability.options import Options
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-class Net:
+class NetModel:
     """A net's operating point, the voltages of its last power flow, and its islands' equations."""
 
     def __init__(self, net: pandapowerNet, options: Options) -> None:

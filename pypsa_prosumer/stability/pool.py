@@ -1,4 +1,4 @@
-"""Assess snapshots in this process, and in several once that proves worth their start.
+"""Assess snapshots in this process, or in several if the run is long enough to gain by it.
 
 Threads would gain little: on a small network, nearly half of the time is spent in Python.
 """
@@ -19,7 +19,7 @@ _TRIAL, _WORTH_PROCESSES, _TASK = 0.5, 15.0, 0.5
 
 
 class Pool:
-    """Works through `total` snapshots, which may come in several blocks."""
+    """Assesses `total` snapshots, which may come in several blocks."""
 
     def __init__(self, workers: int | None, total: int) -> None:
         self._workers, self._total = count_workers(workers), total
@@ -51,7 +51,7 @@ class Pool:
             self._executor.shutdown(kill_workers=True)
 
     def _pace(self) -> float:
-        """Seconds for a snapshot, the first left out."""
+        """Return the mean seconds for a snapshot, leaving out the first."""
         return self._seconds / (self._done - 1)
 
     def _note(self, seconds: float) -> None:

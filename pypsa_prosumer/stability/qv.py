@@ -14,11 +14,11 @@ from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.newton import correct
 from pypsa_prosumer.ac.points import Array
-from pypsa_prosumer.ac.solution import EXACT, solve, toggle
+from pypsa_prosumer.ac.solution import EXACT, solve, toggle_outage
 from pypsa_prosumer.errors import InputError, SolveError
-from pypsa_prosumer.stability.curves import follow
-from pypsa_prosumer.stability.flags import implausible, warn_implausible
-from pypsa_prosumer.stability.nets import Net
+from pypsa_prosumer.stability.curves import trace_curve
+from pypsa_prosumer.stability.diagnostics import implausible, warn_implausible
+from pypsa_prosumer.stability.nets import NetModel
 from pypsa_prosumer.stability.options import Options, VoltVar
 
 if TYPE_CHECKING:
@@ -99,7 +99,9 @@ def qv_curve(
         If no reactive power at this bus gives the net a solution.
     """
     chosen = None if contingency is None else [contingency]
-    read = Net(net, Options(q_limits, distributed_slack, volt_var=volt_var, contingencies=chosen))
+    read = NetModel(
+        net, Options(q_limits, distributed_slack, volt_var=volt_var, contingencies=chosen)
+    )
     label = _label(net, read, bus)
     node = read.points.grid.buses["node"].loc[label]
     flow = next((flow for flow in read.flows if node in flow.island.nodes), None)
@@ -116,7 +118,7 @@ def qv_curve(
     start, support = (flow.state, 0.0) if solved else _supported(flow, i, label)
     s.bus[i, a.Q] += support
     s.bus[i, a.DQ] = -1.0
-    end = follow(flow, start, read.options)
+    end = trace_curve(flow, start, read.options)
     s.bus[i, a.Q] -= support
     s.bus[i, a.DQ] = 0.0
 
@@ -146,7 +148,7 @@ def qv_curve(
     )
 
 
-def _label(net: pandapowerNet, read: Net, bus: Hashable) -> Hashable:
+def _label(net: pandapowerNet, read: NetModel, bus: Hashable) -> Hashable:
     names = read.all_buses
     if not isinstance(bus, Hashable) or (bus not in names and bus not in net.bus.index):
         matches = (
@@ -163,7 +165,7 @@ def _label(net: pandapowerNet, read: Net, bus: Hashable) -> Hashable:
     return label
 
 
-def _take_out(read: Net, flow: PowerFlow) -> str | None:
+def _take_out(read: NetModel, flow: PowerFlow) -> str | None:
     """Apply the chosen outage, if it is on the island of `flow`. Return its name."""
     if read.options.contingencies is None:
         return None
@@ -174,7 +176,7 @@ def _take_out(read: Net, flow: PowerFlow) -> str | None:
     if len(part.numbers):
         built, twin = part.build(flow, np.empty(0, int))
         if twin[0] >= 0:
-            toggle(flow.system, built, 0)
+            toggle_outage(flow.system, built, 0)
     return str(name)
 
 

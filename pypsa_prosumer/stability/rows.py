@@ -9,18 +9,18 @@ from pypsa_prosumer.ac.growth import Growth, Pattern
 from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE, STOP_REASONS
 from pypsa_prosumer.ac.points import OperatingPoints
-from pypsa_prosumer.stability.flags import (
+from pypsa_prosumer.stability.diagnostics import (
     implausible,
     solves_without_limits,
     warn_of_unused_options,
     worst_solvable_share,
 )
-from pypsa_prosumer.stability.margins import Limit, Margin
+from pypsa_prosumer.stability.margins import GridMargin, Limit
 from pypsa_prosumer.stability.modes import find_modes
 from pypsa_prosumer.stability.options import Options
 
-# Remarks on a row, which become warnings and not columns.
-DOUBTS, NEEDS_LIMITS_OFF = "_doubts", "_needs_limits_off"
+# These entries of a row become warnings, and not columns.
+IMPLAUSIBLE_VOLTAGES, NEEDS_LIMITS_OFF = "_implausible_voltages", "_needs_limits_off"
 _NO_MARGIN = {
     "margin_mw": math.nan,
     "lambda_max": math.nan,
@@ -39,8 +39,8 @@ _NO_STATE = {
 }
 
 
-class Assessor:
-    """All that the snapshots of one grid share. `patterns` is by the suffix of their columns."""
+class SnapshotAssessor:
+    """Assesses the snapshots of one grid. The keys of `patterns` are their columns' suffixes."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Assessor:
         self.blank |= dict.fromkeys(self.bus_columns + self.outage_columns, math.nan)
 
     def row(self, points: OperatingPoints, t: int) -> dict[str, Any]:
-        """Assess one snapshot."""
+        """Return the row of snapshot `t`."""
         o, row = self.options, dict(self.blank)
         flows = [o.power_flow(island, points, t) for island in self.islands]
         solved = [flow.solve() for flow in flows]
@@ -87,7 +87,9 @@ class Assessor:
             ]
             row["solvable_share"], row["collapse_bus"] = worst_solvable_share(failed, parts, o)
             for k in np.flatnonzero(solved):  # The other islands have their margins all the same.
-                margin = Margin([flows[k]], self.growth[""], [self.outages.islands[k]], o, 0, {})
+                margin = GridMargin(
+                    [flows[k]], self.growth[""], [self.outages.islands[k]], o, 0, {}
+                )
                 row |= self._island(self.island_columns[k], *margin.islands[0])
             return row
         load = self.growth[""].load_mw(points, t)[self.connected].sum()
@@ -96,7 +98,7 @@ class Assessor:
         for suffix, growth in self.growth.items():
             ranked = self.ranking and not suffix
             wanted = o.n_critical if ranked else 0
-            margin = Margin(flows, growth, self.outages.islands, o, wanted, known)
+            margin = GridMargin(flows, growth, self.outages.islands, o, wanted, known)
             columns = [key + suffix for key in self.no_margin]
             row |= self._margin(columns, margin.intact, margin.limit, margin.added_mw)
             for columns, limits in zip(self.island_columns, margin.islands, strict=False):
@@ -136,8 +138,8 @@ class Assessor:
             "losses_mw": losses * flows[0].island.grid.base_mva,
             "buses_at_limit": float(sum(flow.at_limit().sum() for flow in flows)),
         }
-        if doubts := implausible(flows):
-            row |= {"implausible": True, DOUBTS: doubts}
+        if odd_voltages := implausible(flows):
+            row |= {"implausible": True, IMPLAUSIBLE_VOLTAGES: odd_voltages}
         found = [(find_modes(flow, 1), flow) for flow in flows]
         found = [pair for pair in found if len(pair[0].eigenvalues)]
         if found:

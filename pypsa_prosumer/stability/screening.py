@@ -1,8 +1,8 @@
-"""The search for an island's worst outages, cheapest evidence first.
+"""The search for an island's worst outages, which tries the cheapest tests first.
 
-An outage that has a stable solution both at λ = 0 and above the limits of the worst that are known
-cannot be among them. For most, one linear step from the intact solution shows that. The rest get a
-power flow, and only those that fail it get a continuation.
+An outage cannot be among the worst if it has a stable solution both at λ = 0 and above the limits
+of the worst found so far. For most outages, one linear step from the intact solution shows that.
+The others get a power flow, and only those that fail it get a continuation.
 """
 
 import bisect
@@ -17,14 +17,22 @@ from pypsa_prosumer.ac.kernel.events import LARGEST_DROP, next_stop
 from pypsa_prosumer.ac.kernel.newton import newton_step
 from pypsa_prosumer.ac.kernel.sweep import Work, sweep
 from pypsa_prosumer.ac.points import Array
-from pypsa_prosumer.ac.solution import CLOSE, EXACT, fit_modes, no_path, restart, settles, toggle
+from pypsa_prosumer.ac.solution import (
+    CLOSE,
+    EXACT,
+    converges_stably,
+    fit_modes,
+    no_path,
+    restart,
+    toggle_outage,
+)
 from pypsa_prosumer.stability.curves import Curve
 
 # Columns of the results.
 LIMIT, REASON, EVENT, CENTRE, EXTENT = range(5)
 # See `_Search.allowance`.
 _MOST_AHEAD, _SAFETY, _ROUGHEST = 0.02, 5.0, 0.05
-# Outages are first held against these shares of the intact limit, so that few are traced in vain.
+# Outages are first tested at these shares of the intact limit, so that few are traced needlessly.
 _LEVELS, _MANY = (0.85, 0.97), 10
 _RESWEEP = 0.8  # The steps are taken again once the bound has fallen to this share.
 _SMALL = 300  # nodes, up to which a second call costs more than a further Newton step
@@ -52,7 +60,7 @@ def find_worst(
     """Return the results of the `wanted` worst outages, and of some others.
 
     Of equal limits, that with the lowest of `numbers` is the worst.
-    `counts` says for how many each outage stands: itself and its twins, or none.
+    `counts` is the number of identical outages that each stands for, or 0 to skip it.
     Of those whose limit is above the λ `enough`, only the very worst is wanted. `solvable` marks
     the outages that are known to have a solution at λ = 0, and gains those found to have one.
     """
@@ -73,7 +81,7 @@ def find_worst(
         ceilings = []
     for ceiling in [*ceilings, math.inf]:
         search.ceiling = ceiling
-        order = search.sift(order[np.isinf(search.results[order, LIMIT])])
+        order = search.screen(order[np.isinf(search.results[order, LIMIT])])
         if search.bound < ceiling or not len(order):
             break
     return search.results
@@ -84,7 +92,7 @@ def _has_upper_limits(s: a.System) -> bool:
 
 
 def _may_hide_folds(s: a.System, states: Array) -> bool:
-    """Tell whether a generator at its lower limit is far above its set-point.
+    """Return whether a generator at its lower limit is far above its set-point.
 
     It would catch a collapse, and a power flow beyond that fold would find the solution after it.
     """
@@ -93,7 +101,7 @@ def _may_hide_folds(s: a.System, states: Array) -> bool:
 
 
 def _rough(ahead: float) -> float:
-    """Return the last step that a power flow may leave if it has that much of λ to spare."""
+    """Return the tolerance for a power flow that is solved this far `ahead` of the bound in λ."""
     return min(max(math.sqrt(ahead) / _SAFETY, CLOSE), _ROUGHEST)
 
 
@@ -157,16 +165,16 @@ class _Search:
         return self._stops and not next_stop(self.s, self.x)[1] > 0.0
 
     def _carries(self, k: int, lam: float, tolerance: float) -> bool:
-        """Tell whether one power flow shows that outage `k`, which is out, gets to `lam`."""
+        """Return whether one power flow finds a solution at `lam` under the applied outage `k`."""
         start, x = self._intact(lam), self.x
         if start is None:
             return False
         x[:] = start
         if self.outages.bus[k] >= 0:
             fit_modes(self.s, x, start[:-1, a.MODE])
-        return settles(self.s, x, tolerance) and not self._stopped()
+        return converges_stably(self.s, x, tolerance) and not self._stopped()
 
-    def sift(self, order: Array) -> Array:
+    def screen(self, order: Array) -> Array:
         """Find the limits below the bound among `order`. Return it with the likely worst first."""
         cleared, done, swept = np.zeros(len(self.solvable), bool), 0, math.inf
         while done < len(order):
@@ -196,7 +204,7 @@ class _Search:
         if self._numbers[k] > self._last_wanted:
             return
         s, x, bound = self.s, self.x, self.bound
-        toggle(s, self.outages, k)
+        toggle_outage(s, self.outages, k)
         harmless = trust and (cleared or self._gets_to(k, bound))
         start = _HEAD_START * min(bound, self._lambdas[-1])
         solved = trust and self.solvable[k]
@@ -213,9 +221,10 @@ class _Search:
             if reason not in (a.UNBOUNDED, a.ARRIVED):
                 self._note(k, x[-1, a.LAMBDA], reason)
         self.solvable[k] = solved and self.results[k, LIMIT] > 0.0
-        toggle(s, self.outages, k)
+        toggle_outage(s, self.outages, k)
 
     def _gets_to(self, k: int, bound: float) -> bool:
+        """Return whether the applied outage `k` has a solution at or above `bound`."""
         above, rough = self.allowance(bound)
         if bound == 0.0 or (rough > CLOSE and len(self.x) > _SMALL):
             return self._carries(k, above, rough) or (
@@ -236,7 +245,7 @@ class _Search:
         """Return the size of the step that each outage in `order` takes from the intact path."""
         s, start, n = self.s, self._intact(lam), len(self.s.bus)
         sizes = np.full(len(self.solvable), np.inf)
-        if start is None or not len(order) or not settles(s, x := start.copy(), EXACT):
+        if start is None or not len(order) or not converges_stably(s, x := start.copy(), EXACT):
             return sizes
         newton_step(s, x, a.AT_LAMBDA, a.NO_EVENT)
         self._states[lam] = x

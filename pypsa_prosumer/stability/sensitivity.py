@@ -22,7 +22,7 @@ from pypsa_prosumer.stability.curves import Curve
 
 
 @dataclass(frozen=True)
-class Prices:
+class LimitSensitivities:
     """The change of λ for each per-unit change of something."""
 
     p: Array  # by node: a constant injection
@@ -34,8 +34,8 @@ class Prices:
     share: Array
 
 
-def find_prices(flow: PowerFlow, curve: Curve) -> Prices:
-    """Return the prices at the end of `curve`. Its outage must be out of the system."""
+def limit_sensitivities(flow: PowerFlow, curve: Curve) -> LimitSensitivities:
+    """Return the derivatives of λ at the end of `curve`, whose outage must be applied."""
     s, x, n, k = flow.system, curve.end, len(flow.island.nodes), curve.event
     linearise(s, x, a.AT_EVENT, k)
     balances_p = (s.bus[:, a.PINNED] == 0) | (s.shared >= 0)
@@ -49,7 +49,9 @@ def find_prices(flow: PowerFlow, curve: Curve) -> Prices:
     low, high, given = s.bus[:, a.Q_MIN], s.bus[:, a.Q_MAX], x[:-1, a.CONTROL_Q]
     wants_more = x[:-1, a.MAGNITUDE] < s.bus[:, a.V_SET]
     at_max = np.where(high > low, high - given < given - low, wants_more)
-    return Prices(p, q, at_max, *_unit_prices(s.units, x, p, k - 2 * n - len(s.ratings), dual[-1]))
+    return LimitSensitivities(
+        p, q, at_max, *_unit_sensitivities(s.units, x, p, k - 2 * n - len(s.ratings), dual[-1])
+    )
 
 
 def _transpose(flow: PowerFlow, curve: Curve, balanced: Array) -> sparse.csc_array:
@@ -90,8 +92,13 @@ def _transpose(flow: PowerFlow, curve: Curve, balanced: Array) -> sparse.csc_arr
     return sparse.csc_array((values[used], (columns[used], rows[used])), shape=(2 * n + 2,) * 2)
 
 
-def _unit_prices(units: Array, x: Array, p: Array, event: int, dual: float) -> tuple[Array, ...]:
-    """Follow a change through the sharing-out, in which full units pass theirs on to the rest."""
+def _unit_sensitivities(
+    units: Array, x: Array, p: Array, event: int, dual: float
+) -> tuple[Array, ...]:
+    """Return the derivatives by each unit's output, capacity and share in taking over.
+
+    A unit that is at its capacity passes a change of its output on to the others.
+    """
     price, capacity = p[units[:, a.PLACE].astype(int)], np.zeros(len(units))
     if not len(units):
         return price, capacity, capacity

@@ -16,7 +16,7 @@ from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.stability.capacity import STANDBY
 from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
 from pypsa_prosumer.stability.options import Options
-from pypsa_prosumer.stability.sensitivity import find_prices
+from pypsa_prosumer.stability.sensitivity import limit_sensitivities
 
 # Options of `assess_stability` that do not bear on the margin of given operating points.
 _IGNORED = {"more_patterns", "capability", "participation", "ranking", "workers", "progress"}
@@ -24,11 +24,11 @@ _IGNORED = {"more_patterns", "capability", "participation", "ranking", "workers"
 
 @dataclass(frozen=True, eq=False)
 class Shortfall:
-    """One curve's margin, and its MW for each MW or Mvar more of each injection's attributes.
+    """One curve's margin, and its derivatives in MW by each injection's attributes.
 
-    `p` and `q` count all that follows from them: the share in the growth and in the losses, and
-    the load that λ multiplies. `q_min` and `q_max` are also given for a stopped unit that would
-    control voltage. If not even a lower load has a solution, all are 0, and so is the margin.
+    `p` and `q` include their indirect effects: on the shares in the growth and in the losses, and
+    on the load that λ multiplies. `q_min` and `q_max` are also given for a stopped unit that would
+    control voltage. If no lower load has a solution either, the margin and all derivatives are 0.
     """
 
     margin_mw: float
@@ -118,24 +118,24 @@ class Shortfalls:
         margin, x = end.start.margin, end.curve.end
         flow, island, units = margin.flow, margin.flow.island, margin.units
         with margin.outage(end.k):
-            prices = find_prices(flow, end.curve)
+            found = limit_sensitivities(flow, end.curve)
         at, base, lam = island.place_of, island.grid.base_mva, end.start.lam + x[-1, a.LAMBDA]
         kept = (at >= 0) / base
         if end.k is not None and (g := end.k - len(margin.part.branch_outages)) >= 0:
             kept[margin.part.generators[g]] *= 1 - margin.part.lost_share(flow)[g]
 
-        by_p, by_limit = prices.p[at], prices.q[at] * kept
+        by_p, by_limit = found.p[at], found.q[at] * kept
         by_share, by_capacity = np.zeros((2, len(at)))
         by_p[units], by_capacity[units], by_share[units] = (
-            prices.output,
-            prices.capacity,
-            prices.share,
+            found.output,
+            found.capacity,
+            found.share,
         )
         by_p, by_q, by_share = by_p * kept, by_limit.copy(), by_share * kept
         by_weight = x[-1, a.SIGMA] * base * by_p * flow.weighted
         if points.voltage_shares is not None:
             v, shares = x[at, a.MAGNITUDE], points.voltage_shares[t].T
-            by_p += prices.p[at] * kept * (shares[0] * (v - 1) + shares[1] * (v**2 - 1))
+            by_p += found.p[at] * kept * (shares[0] * (v - 1) + shares[1] * (v**2 - 1))
             by_q *= 1 + shares[2] * (v - 1) + shares[3] * (v**2 - 1)
 
         p, rates = points.p[t], margin.rates
@@ -145,7 +145,7 @@ class Shortfalls:
         idle = island.is_generator & self._firm & (np.abs(p) <= 1e-6)
         by_p += by_weight * (idle | (points.weight[t] == p) & (p > 0))
         by_limit *= (points.controls[t] | self._would_control) & self.options.q_limits
-        at_max = prices.at_max[at]
+        at_max = found.at_max[at]
         by_capacity = by_capacity * kept + STANDBY * by_share
         by_q *= 1 + lam * margin.growth.load
         return np.array([by_p, by_q, by_limit * ~at_max, by_limit * at_max, by_capacity])

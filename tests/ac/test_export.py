@@ -86,6 +86,18 @@ def test_circuits_names_limits_and_a_bus_without_a_generator(tmp_path):
     assert case.gen[["QMIN", "QMAX", "PMAX"]].iloc[0].tolist() == [-40, 200, 360]
 
 
+def test_the_case_says_what_grows(tmp_path):
+    n = feeder(q=10, p_set=50)
+    n.add("Generator", "gas", bus="town", p_set=100)
+    n.add("Generator", "roofs", bus="town", carrier="solar rooftop", p_set=30)
+    n.add("ProsumerAggregator", "suburb", bus="town", demand=40, pv_p_nom=60, export_p_nom=60)
+    pro.export_snapshot(n, "now", tmp_path / "a.m")
+    text = (tmp_path / "a.m").read_text()
+    assert "mpc.bus_growth = [\n\t0\t0;\n\t240\t10;\n];" in text
+    assert "mpc.gen_growth = [\n\t80;\n\t160;\n\t0;\n];" in text
+    assert matpower_voltages(tmp_path / "a.m")[1].bus["PD"].tolist() == [0, 180]
+
+
 def test_a_snapshot_without_a_solution_is_written_all_the_same(tmp_path):
     pro.export_snapshot(feeder(p=900), "now", tmp_path / "a.json")
     assert "res_bus" not in json.loads((tmp_path / "a.json").read_text())["_object"]

@@ -9,13 +9,13 @@ from grid_networks import feeder, pypsa_voltages, random_network
 
 from pypsa_prosumer import InputError
 from pypsa_prosumer.ac import ac_obstacle
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.ac.island import PowerFlow, by_bus, find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 
 
 def read(n, row=0, capability=None):
-    return Reader(n, None, capability).read(np.array([row]))
+    return PointReader(n, None, capability).read(np.array([row]))
 
 
 def solved(n, q_limits=False, distributed_slack=False):

@@ -7,7 +7,7 @@ from grid_networks import own_voltages
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac import ac_problems
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 
 
 def suburb(must_run=0.0, **attrs):
@@ -23,7 +23,7 @@ def suburb(must_run=0.0, **attrs):
 
 
 def read(n):
-    return Reader(n, None, None).read(np.arange(2))
+    return PointReader(n, None, None).read(np.arange(2))
 
 
 def solved(n):

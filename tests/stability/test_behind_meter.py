@@ -8,7 +8,7 @@ import pytest
 from grid_networks import convert, random_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.stability.shortfalls import Shortfalls
 
 TAN = np.tan(np.arccos(0.98))
@@ -134,7 +134,7 @@ def test_rooftop_pv_in_a_net_is_known_by_type_voltage_or_column():
 @pytest.mark.parametrize("imported", [-20, 20])
 @pytest.mark.parametrize("options", [{}, {"pattern": "north/south", "p_limits": True}])
 def test_sensitivities_equal_finite_differences(homes, imported, options):
-    points = Reader(homes, None, None).read(np.array([0]))
+    points = PointReader(homes, None, None).read(np.array([0]))
     points.p[0, 4] -= imported
     finder = Shortfalls(points, contingencies=None, **options)
 

@@ -7,10 +7,10 @@ import pytest
 from grid_networks import feeder, random_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import find_islands
-from pypsa_prosumer.stability.margins import Margin
+from pypsa_prosumer.stability.margins import GridMargin
 from pypsa_prosumer.stability.options import Options
 
 pytestmark = pytest.mark.either_stack
@@ -48,15 +48,15 @@ def overexcited(points, seed):
 
 
 def test_long_steps_and_screening_end_where_short_steps_do():
-    points, compared = Reader(random_network(4, size=26), None, None).read(np.array([0])), 0
+    points, compared = PointReader(random_network(4, size=26), None, None).read(np.array([0])), 0
     for seed in range(12):
         varied, options = overexcited(points, seed), Options()
         (island,) = find_islands(varied)
         flow = options.power_flow(island, varied, 0)
         if flow.solve():
             parts, growth = options.outages(varied, [island]).islands, Growth(varied, None)
-            margin = Margin([flow], growth, parts, options, 5, {})
-            slow = Margin([flow], growth, parts, replace(options, longest=0.004), 1, {}).intact
+            margin = GridMargin([flow], growth, parts, options, 5, {})
+            slow = GridMargin([flow], growth, parts, replace(options, longest=0.004), 1, {}).intact
             every = sorted(slow.island.curve(k).limit for k in slow.island.twin)
             found = [limit.lam for limit in (margin.intact, *margin.ranked)]
             assert found == pytest.approx([slow.lam, *every[:5]], abs=1e-5), seed

@@ -8,12 +8,12 @@ from grid_networks import convert, feeder, random_network
 from snem2000 import snem_net, snem_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.newton import newton_step
-from pypsa_prosumer.stability.margins import IslandMargin, Margin
+from pypsa_prosumer.stability.margins import GridMargin, IslandMargin
 from pypsa_prosumer.stability.options import Options
 from pypsa_prosumer.stability.screening import _Search
 
@@ -84,7 +84,7 @@ def test_each_island_has_its_own_margin():
 @pytest.mark.parametrize("seed", range(10))
 def test_screening_equals_a_continuation_of_every_outage(seed):
     rng = np.random.default_rng(seed)
-    points = Reader(random_network(seed, size=24), None, None).read(np.array([0]))
+    points = PointReader(random_network(seed, size=24), None, None).read(np.array([0]))
     points = replace(points, p_max=3 * np.abs(points.p), inverter=0.2 * np.abs(points.p))
     stops = [{}, {"v_min": 0.9}, {"p_limits": True}, {"volt_var": True}, {"q_limits": False}]
     options = Options(contingencies="all", distributed_slack=seed < 5, **stops[seed % 5])
@@ -92,7 +92,7 @@ def test_screening_equals_a_continuation_of_every_outage(seed):
     flow, wanted = options.power_flow(island, points, 0), int(rng.choice([1, 6]))
     assert flow.solve()
     parts = options.outages(points, [island]).islands
-    margin = Margin([flow], Growth(points, None), parts, options, wanted, {})
+    margin = GridMargin([flow], Growth(points, None), parts, options, wanted, {})
     traced = margin.intact.island
     every = sorted(traced.curve(k).limit for k in traced.twin if k >= 0)
     assert [limit.lam for limit in margin.ranked] == pytest.approx(every[:wanted], abs=1e-6)
@@ -101,7 +101,7 @@ def test_screening_equals_a_continuation_of_every_outage(seed):
 @pytest.mark.either_stack
 def test_an_outage_takes_the_step_that_newtons_method_takes():
     # With a distributed slack, the shared factors must also be right about who takes the losses.
-    points = Reader(random_network(2, size=24), None, None).read(np.array([0]))
+    points = PointReader(random_network(2, size=24), None, None).read(np.array([0]))
     options, (island,) = Options(q_limits=False), find_islands(points)
     flow = options.power_flow(island, points, 0)
     assert flow.solve()

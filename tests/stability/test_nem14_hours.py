@@ -7,12 +7,12 @@ import pytest
 from grid_networks import feeder, runpp
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.ac.growth import Growth
 from pypsa_prosumer.ac.island import PowerFlow, find_islands
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.continuation import trace
-from pypsa_prosumer.ac.solution import no_path, restart, toggle
+from pypsa_prosumer.ac.solution import no_path, restart, toggle_outage
 from pypsa_prosumer.networks._nem14.assumptions import load_assumptions
 from pypsa_prosumer.networks._nem14.voltage_schedule import add_voltage_schedule
 from pypsa_prosumer.stability.contingencies import Contingencies
@@ -39,7 +39,7 @@ def _close_figures():
 
 def every_outage(n, row, pattern):
     """The intact limit and every outage's, each by a continuation of its own in short steps."""
-    points = Reader(n, None, None).read(np.array([row]))
+    points = PointReader(n, None, None).read(np.array([row]))
     (island,) = find_islands(points)
     flow = PowerFlow(island, points, 0, q_limits=True, distributed_slack=True)
     assert flow.solve()
@@ -56,9 +56,9 @@ def every_outage(n, row, pattern):
 
     limits = []
     for k in range(len(twin)):
-        toggle(flow.system, outages, k)
+        toggle_outage(flow.system, outages, k)
         limits.append(limit())
-        toggle(flow.system, outages, k)
+        toggle_outage(flow.system, outages, k)
     return limit(), np.sort(limits)
 
 
@@ -110,7 +110,7 @@ def test_the_schedule_follows_demand_and_its_assumptions(day, table):
 
     n = day.copy()
     add_voltage_schedule(n, load_assumptions({"voltage": {"reactive_scale": 0.5}}))
-    points = Reader(n, None, None).read(np.array([0]))
+    points = PointReader(n, None, None).read(np.array([0]))
     farm = points.injections["name"].tolist().index("solar 410")
     assert points.q_max[0, farm] == pytest.approx(0.5 * 0.33 * 3000)
     weaker = pro.assess_stability(n, contingencies=None, progress=False)

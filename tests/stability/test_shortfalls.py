@@ -7,14 +7,14 @@ import pytest
 from grid_networks import feeder, random_network
 
 import pypsa_prosumer as pro
-from pypsa_prosumer.ac.from_pypsa import Reader
+from pypsa_prosumer.ac.from_pypsa import PointReader
 from pypsa_prosumer.stability.shortfalls import Shortfalls
 
 pytestmark = pytest.mark.either_stack
 
 
 def read(n):
-    return Reader(n, None, None).read(np.array([0]))
+    return PointReader(n, None, None).read(np.array([0]))
 
 
 def enriched(seed, scale=1.0, spare=3.0):

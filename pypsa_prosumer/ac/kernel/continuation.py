@@ -24,10 +24,10 @@ from pypsa_prosumer.ac.kernel.events import (
     release_in_reach,
 )
 from pypsa_prosumer.ac.kernel.injections import first_unit_event
-from pypsa_prosumer.ac.kernel.jit import entry, inlined, inner
 from pypsa_prosumer.ac.kernel.newton import LAMBDA_WEIGHT, copy, newton_step
 from pypsa_prosumer.ac.kernel.steps import adopt_tangent, advance, cross, dot, pass_event, try_leap
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inlined, inner
 
 LONGEST_STEP = 0.2
 _VOLT_VAR_STEP = 0.05  # A corner of such a curve can undo a fold within a short way.
@@ -116,13 +116,13 @@ def _climb(
 
 @inner
 def _collapsed(s: System, x: Array) -> bool:
-    """Tell whether `x` is too far from the fold. A search for a solution may pass any fold."""
+    """Return whether `x` is too far from the fold. A search for a solution may pass any fold."""
     return not s.notes[a.UNCHECKED] and dropped(s.peak, x)
 
 
 @inlined
 def _descend(s: System, x: Array, index: float) -> bool:
-    """Follow the curve while λ falls. Tell whether it comes to a stable stretch again."""
+    """Follow the curve while λ falls. Return whether it comes to a stable stretch again."""
     n, step, travelled = len(s.bus), _DESCENT_STEP, 0.0
     for _ in range(_MAX_DESCENT_STEPS):
         hope = len(s.volt_var) > 0 or release_in_reach(s, x)

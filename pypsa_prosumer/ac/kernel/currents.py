@@ -4,8 +4,8 @@ import math
 
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, MAGNITUDE, System
-from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inner
 
 
 @entry

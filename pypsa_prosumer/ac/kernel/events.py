@@ -6,9 +6,9 @@ from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, LAMBDA, MAGNITUDE, MODE, System
 from pypsa_prosumer.ac.kernel.currents import current_and_change
 from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, first_unit_event, inject
-from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.kernel.newton import room
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inner
 
 NOISE = 1e-9
 LARGEST_DROP = 0.05  # pu
@@ -35,7 +35,7 @@ def _distance(s: System, x: Array, i: int) -> float:
 
 @inner
 def _stop_distance(left: float, rate: float) -> float:
-    """Return the length that uses up what is `left`. It is negative once that is overdrawn."""
+    """Return the length at which what is `left` of a limit is used up, or below 0 if it is."""
     if left < -LIMIT_TOLERANCE:
         return left
     if rate < NOISE:
@@ -129,7 +129,7 @@ def event_passed(s: System, x: Array) -> tuple[int, float]:
 
 @inner
 def release_in_reach(s: System, x: Array) -> bool:
-    """Tell whether a generator at a limit is soon to hold its voltage again."""
+    """Return whether a generator at a limit is soon to hold its voltage again."""
     for i in range(len(s.bus)):
         if x[i, MODE] != a.HOLDING and _distance(s, x, i) < _RELEASE_IN_REACH:
             return True
@@ -138,7 +138,7 @@ def release_in_reach(s: System, x: Array) -> bool:
 
 @inner
 def dropped(before: Array, x: Array) -> bool:
-    """Tell whether a voltage has moved further than a fold may let it, and not be a collapse."""
+    """Return whether a voltage has moved so far past a fold that it counts as a collapse."""
     far = False
     for i in range(len(x) - 1):
         far |= abs(x[i, MAGNITUDE] - before[i, MAGNITUDE]) > LARGEST_DROP
@@ -147,7 +147,7 @@ def dropped(before: Array, x: Array) -> bool:
 
 @inner
 def locate(s: System, x: Array, k: int) -> None:
-    """Note the event `k` that ends a curve at `x`, and where the voltages give way there."""
+    """Record the event `k` that ends a curve at `x`, and the buses whose voltage falls most."""
     n, t = len(s.bus), s.tangent
     centre, fastest = 0, 0.0
     for i in range(n):

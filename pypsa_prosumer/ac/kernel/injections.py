@@ -1,11 +1,11 @@
-"""What the buses are to inject at a state: loads, inverters, and units that may be full."""
+"""The power that buses inject at a state: loads, inverters, and units up to their capacity."""
 
 import math
 
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import LAMBDA, LEFT, MAGNITUDE, SHARE, SIGMA, System
-from pypsa_prosumer.ac.kernel.jit import inner
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import inner
 
 LIMIT_TOLERANCE = 1e-7
 # The corners of a volt-var curve are rounded over this many pu to either side, so that a PV curve
@@ -55,7 +55,10 @@ def _follow_voltage(bus: Array, volt_var: Array, x: Array, w: Array) -> None:
 
 @inner
 def _share_out(u: Array, lam: float, sigma: float, kept: int, w: Array) -> int:
-    """Pass the excess of full units on to the others. Return the last, which is never full."""
+    """Share out what units cannot give beyond their capacity. Return the last unit to fill up.
+
+    That unit takes whatever is left, and is never marked as full.
+    """
     last, most = -1, -math.inf
     for g in range(len(u)):
         u[g, LEFT] = u[g, a.ROOM] - lam * u[g, a.GROWTH] - sigma * u[g, a.PART]

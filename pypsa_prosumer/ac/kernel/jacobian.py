@@ -12,8 +12,8 @@ import numpy as np
 from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, MAGNITUDE, MODE, System
 from pypsa_prosumer.ac.kernel.injections import inject
-from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inner
 
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))

@@ -12,8 +12,8 @@ from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, LAMBDA, MAGNITUDE,
 from pypsa_prosumer.ac.kernel.currents import current_and_change
 from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, first_unit_event
 from pypsa_prosumer.ac.kernel.jacobian import eliminate, linearise, substitute
-from pypsa_prosumer.ac.kernel.jit import entry, inner
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inner
 
 # λ counts this little in lengths, so that they depend on the voltages and not on how the growth is
 # scaled. It still gives a length to growth that moves no voltage.

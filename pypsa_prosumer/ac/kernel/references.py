@@ -13,41 +13,41 @@ from numba.core.typing.templates import AttributeTemplate
 _T = TypeVar("_T", bound=type)
 
 
-class Reference(types.Type):
+class TuplePointer(types.Type):
     """The type of a pointer to a named tuple, which lasts for one call from Python."""
 
     def __init__(self, target: Any) -> None:
         self.target = target
-        super().__init__(f"Reference({target})")
+        super().__init__(f"TuplePointer({target})")
 
 
 def by_reference(kind: _T) -> _T:
     """Have compiled functions take a class of named tuples by reference, and read its fields."""
 
     @extending.typeof_impl.register(kind)
-    def _(value: Any, _context: Any) -> Reference:
-        return Reference(types.NamedTuple([typeof(field) for field in value], kind))
+    def _(value: Any, _context: Any) -> TuplePointer:
+        return TuplePointer(types.NamedTuple([typeof(field) for field in value], kind))
 
     return kind
 
 
-@extending.register_model(Reference)
+@extending.register_model(TuplePointer)
 class _Model(extending.models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: Reference) -> None:
+    def __init__(self, manager: Any, reference: TuplePointer) -> None:
         target = manager.lookup(reference.target).get_value_type()
         super().__init__(manager, reference, target.as_pointer())
 
 
 @extending.infer_getattr
 class _Fields(AttributeTemplate):
-    key = Reference
+    key = TuplePointer
 
-    def generic_resolve(self, reference: Reference, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, reference: TuplePointer, name: str) -> Any:  # type: ignore[override]
         return dict(zip(reference.target.fields, reference.target, strict=True)).get(name)
 
 
-@extending.lower_getattr_generic(Reference)
-def _field(_context: Any, builder: Any, reference: Reference, pointer: Any, name: str) -> Any:
+@extending.lower_getattr_generic(TuplePointer)
+def _field(_context: Any, builder: Any, reference: TuplePointer, pointer: Any, name: str) -> Any:
     place = cgutils.gep_inbounds(builder, pointer, 0, reference.target.fields.index(name))
     # This turns the vectoriser off, for which numba has only a global switch. Loops over sparse
     # rows gain nothing by it, and LLVM 14 aborts on what it makes of one of them.
@@ -69,8 +69,8 @@ def _constant(builder: Any, place: Any) -> Any:
     return value
 
 
-@extending.unbox(Reference)
-def _unbox(reference: Reference, value: Any, c: Any) -> Any:
+@extending.unbox(TuplePointer)
+def _unbox(reference: TuplePointer, value: Any, c: Any) -> Any:
     target = c.unbox(reference.target, value)
     slot = cgutils.alloca_once_value(c.builder, target.value)
     # The tuple is constant only from here on. With an address that comes out of a call to Python,

@@ -6,7 +6,6 @@ from pypsa_prosumer.ac.kernel import arrays as a
 from pypsa_prosumer.ac.kernel.arrays import ANGLE, CONTROL_Q, LAMBDA, MAGNITUDE, MODE, System
 from pypsa_prosumer.ac.kernel.events import NOISE, event_passed, next_stop
 from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE
-from pypsa_prosumer.ac.kernel.jit import inlined, inner
 from pypsa_prosumer.ac.kernel.newton import (
     LAMBDA_WEIGHT,
     copy,
@@ -17,6 +16,7 @@ from pypsa_prosumer.ac.kernel.newton import (
     set_mode,
 )
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import inlined, inner
 
 # A step of length 1 changes some branch's angle by 1 rad, or some voltage by 0.5 pu.
 _VOLTAGE_WEIGHT = 2.0
@@ -69,7 +69,7 @@ def _drift(s: System, x: Array, length: float) -> float:
 
 @inner
 def _released_abruptly(s: System, x: Array, length: float) -> bool:
-    """Tell whether a generator left its lower limit by a fall that may have come with a fold."""
+    """Return whether a generator left its lower limit by a fall that may have come with a fold."""
     found = False
     for i in range(len(s.bus)):
         if s.anchor[i, MODE] == a.AT_MIN and x[i, MODE] != a.AT_MIN:
@@ -80,7 +80,7 @@ def _released_abruptly(s: System, x: Array, length: float) -> bool:
 
 @inner
 def pass_event(s: System, x: Array, k: int) -> bool:
-    """Pass the event `k`, and point the tangent onward. Tell whether λ grows that way."""
+    """Pass the event `k`, and point the tangent onward. Return whether λ grows that way."""
     n, side = len(s.bus), 0.0
     index, heading = x[n, a.INDEX], s.tangent[n, LAMBDA]
     if k < n:
@@ -134,7 +134,7 @@ def cross(s: System, x: Array, length: float) -> bool:
 
 @inner
 def _same_branch(s: System, x: Array, moved: float, new_rate: float) -> bool:
-    """Tell whether the last step shows no sign of a fold that its end does not account for."""
+    """Return whether the last step shows no sign of a fold that its end does not account for."""
     n = len(s.bus)
     rate, gain = s.tangent[n, LAMBDA], x[n, LAMBDA] - s.anchor[n, LAMBDA]
     # The Jacobian's determinant changes its sign where λ turns, and nowhere else.

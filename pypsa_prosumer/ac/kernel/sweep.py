@@ -16,10 +16,10 @@ from pypsa_prosumer.ac.kernel.arrays import CONTROL_Q, MAGNITUDE, MODE, Outages,
 from pypsa_prosumer.ac.kernel.events import next_stop
 from pypsa_prosumer.ac.kernel.injections import LIMIT_TOLERANCE, inject
 from pypsa_prosumer.ac.kernel.jacobian import add_rows, backward, eliminate, forward, undo
-from pypsa_prosumer.ac.kernel.jit import entry, inlined, inner
 from pypsa_prosumer.ac.kernel.newton import copy, next_mode, room, set_mode
 from pypsa_prosumer.ac.kernel.references import by_reference
 from pypsa_prosumer.ac.points import Array
+from pypsa_prosumer.jit import entry, inlined, inner
 
 _ROUNDS, _CORRECTIONS = 6, 3
 _ANGLE_WEIGHT = 0.5
@@ -198,7 +198,7 @@ def _add(rows: Array, count: int, i: int) -> int:
 
 @inlined
 def _switch(s: System, w: Work, x: Array, count: int, bent: bool) -> tuple[bool, int]:
-    """Change the modes that the step makes due. Tell whether any was, and count the rows."""
+    """Change the modes that the step makes due. Return whether any was, and count the rows."""
     switched, estimate = False, w.estimate
     for bus in range(len(w.controlled)):
         i = w.controlled[bus]

@@ -1,8 +1,8 @@
-"""Keep a voltage stability margin in a window, by cuts.
+"""Keep a voltage stability margin in a window of the rolling horizon, by adding cuts.
 
-Each round assesses the window's solution, makes a linear estimate of each margin that is short or
-nearly so, and solves again with those estimates held above the target. The best round is kept.
-Nothing but the dispatch passes from one window to the next, so a run can be resumed anywhere.
+Each round assesses the window's solution, makes a linear estimate of each margin that is below or
+near the target, and solves again with those estimates held above it. The best round is kept. Only
+the dispatch passes from one window to the next, so a run can be resumed at any window.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from pypsa_prosumer.rolling.commitment import commit
 from pypsa_prosumer.rolling.fixed_history import memory
 from pypsa_prosumer.rolling.margin.estimates import Estimates
 from pypsa_prosumer.rolling.margin.margin_target import Target
-from pypsa_prosumer.rolling.margin.trial import Assessed, Trials
+from pypsa_prosumer.rolling.margin.trial import SnapshotMargin, Trials
 from pypsa_prosumer.rolling.rounding import Integers
 from pypsa_prosumer.rolling.solvers import Solution, Solver
 
@@ -28,7 +28,7 @@ _AHEAD = 12  # snapshots of the overlap that get cuts, unless units' times reach
 # These three are shares of a snapshot's `scale`, which is about its target.
 _CLEAR = 1e-3  # cuts aim this far above the target, since margins approach it from below
 _MOST_EXTRA = 0.1  # and up to this much further where they keep falling short
-_MISS = 0.05  # in choosing a round, any miss counts as this much more than it is
+_MISS = 0.05  # when rounds are compared, this much is added to every shortfall
 # Margins wider than the target get more rounds, if those may save this share of the cost.
 _WORTH = {"rounded": 2e-3, "integer": 2e-4, "relaxed": 2e-4}
 _MOST_TRIMS = 5
@@ -45,7 +45,7 @@ class Round:
 
 
 class MarginCuts:
-    """Holds the windows of a model to a target. `outcome` describes the last of them."""
+    """Enforces a target in each window of a model. `outcome` describes the latest window."""
 
     def __init__(
         self, n: pypsa.Network, programme: Programme, target: Target, mode: str, past: int
@@ -64,7 +64,7 @@ class MarginCuts:
         first: Solution,
         span: tuple[int, int, int],
     ) -> Solution:
-        """Return the best solution that cuts lead to, from the `first` that `solver` has found."""
+        """Return the best solution with cuts, starting from the `first` that `solver` found."""
         start, kept, stop = span
 
         def cost(found: Solution) -> float:
@@ -100,10 +100,10 @@ class _CutRounds:
     """The rounds of one window. Its arrays run over `times`, of which the first are kept."""
 
     def __init__(
-        self, keeper: MarginCuts, window: Window, times: Array, kept: int, first: Solution
+        self, cuts: MarginCuts, window: Window, times: Array, kept: int, first: Solution
     ) -> None:
-        self._keeper, self._window, self._times, self._kept = keeper, window, times, kept
-        self._penalty = keeper.price * keeper.weight[times]
+        self._cuts, self._window, self._times, self._kept = cuts, window, times, kept
+        self._penalty = cuts.price * cuts.weight[times]
         self._estimates, self._seen = Estimates(window), self._assess(first, np.zeros(len(times)))
         margins, self._target, self._scale = np.array([a[:3] for a in self._seen]).T
         self._extra, nothing = np.zeros((2, len(times)))
@@ -111,12 +111,12 @@ class _CutRounds:
         self.rounds = [Round(first, margins, nothing, nothing)]
         # `rounded` is for speed. It aims high at once, keeps the units that a round has started,
         # and trusts the first estimates of the snapshots that the next window will assess anyway.
-        self._quick = keeper.mode == "rounded"
+        self._quick = cuts.mode == "rounded"
         self._units_held = False
 
-    def _assess(self, found: Solution, duals: Array) -> list[Assessed]:
-        x = self._keeper.programme.with_window(self._window, found.x)
-        return list(self._keeper.trials.assess(x, self._times[: len(duals)], duals > 0))
+    def _assess(self, found: Solution, duals: Array) -> list[SnapshotMargin]:
+        x = self._cuts.programme.with_window(self._window, found.x)
+        return list(self._cuts.trials.assess(x, self._times[: len(duals)], duals > 0))
 
     def best(self) -> int:
         """Return the round with the least cost and penalty, by its assessed margins."""
@@ -125,14 +125,14 @@ class _CutRounds:
         return int(np.argmin([r.found.objective for r in self.rounds] + missing @ self._penalty))
 
     def run(self, solver: Solver, integers: Integers, worth: float) -> None:
-        """Add rounds until none is short that can be mended, or they stop getting better."""
+        """Add rounds until no margin that can be raised is short, or the rounds stop improving."""
         trims = 0
         while len(self.rounds) <= min(_ROUNDS, self.best() + _PATIENCE):
             last, clear = self.rounds[-1], _CLEAR * self._scale
             surplus, unmet = last.margins - self._target, last.slack > 1e-6
             seen = np.arange(len(surplus)) < len(self._seen)
             if self._unfinished().any():
-                doubted = unmet
+                to_correct = unmet
                 if self._quick or len(self.rounds) > 2:
                     more = 0.5 * np.maximum(-surplus, 0.0) * ~unmet
                     self._extra = np.minimum(self._extra + more, _MOST_EXTRA * self._scale)
@@ -140,9 +140,11 @@ class _CutRounds:
                 saving = self._savings() * seen
                 if saving.sum() <= worth or (trims := trims + 1) > _MOST_TRIMS:
                     return
-                doubted = saving > 0
-                self._extra[doubted] = 0.0
-            self._estimates.correct(last.found.x, np.where(doubted & seen, last.margins, -np.inf))
+                to_correct = saving > 0
+                self._extra[to_correct] = 0.0
+            self._estimates.correct(
+                last.found.x, np.where(to_correct & seen, last.margins, -np.inf)
+            )
             self._estimates.add(last.found.x, self._seen)
             if not self._estimates.matrix.nnz:  # only earlier windows could have helped
                 return
@@ -151,33 +153,33 @@ class _CutRounds:
                 return
 
     def _unfinished(self) -> Array:
-        """Tell which of the snapshots last assessed are short, and may yet be mended."""
+        """Return which of the snapshots last assessed are short of a margin that can be raised."""
         last, count = self.rounds[-1], len(self._seen)
         margins = last.margins[:count]
         short = (margins < self._target[:count]) & [a.responds for a in self._seen]
-        # Where the solver chose the penalty on an estimate that proved right, it would again.
+        # If the solver paid the penalty on an estimate that proved right, it would do so again.
         chose = short & (last.slack[:count] > 1e-6) & (not self._units_held)
         error = np.abs(margins[chose] - self._expected[:count][chose])
         short[chose] = error > _CLEAR * self._scale[:count][chose]
         return short
 
     def _savings(self) -> Array:
-        """Estimate what the margins above the target have cost."""
+        """Return an estimate of what each snapshot's margin above the target has cost."""
         first, last, clear = self.rounds[0], self.rounds[-1], _CLEAR * self._scale
         margins = np.minimum(last.margins, self._target + 10 * self._scale)
         surplus = margins - self._target - clear
         saving = np.where(surplus > clear, np.nan_to_num(last.duals) * surplus, 0.0)
         if self._quick or last is first:
             return saving
-        # Whole units have no dual, yet fewer might do where the cuts asked for too much.
-        mended = (first.margins < self._target) & (surplus > clear) & (saving == 0)
+        # Starting a unit has no dual, but fewer units might do where the cuts asked for too much.
+        raised = (first.margins < self._target) & (surplus > clear) & (saving == 0)
         needless = np.minimum(np.maximum(margins - self._expected, 0.0) + self._extra, surplus)
         gained = np.maximum(margins - first.margins, 0.0)[first.margins < self._target].sum()
         each = max(last.found.objective - first.found.objective, 0.0) / max(gained, 1e-9)
-        return np.where(mended & (needless > clear), each * needless, saving)
+        return np.where(raised & (needless > clear), each * needless, saving)
 
     def _solve(self, solver: Solver, integers: Integers) -> bool:
-        """Add a round, unless the solver finds nothing."""
+        """Solve with the present cuts and add a round. Return False if there is no solution."""
         last, kept, count = self.rounds[-1], integers.time < self._kept, len(self._times)
         unmet = (last.slack[self._times < self._kept] > 1e-6).any()  # perhaps a unit has to stop
         self._units_held = self._quick and len(self.rounds) > 1 and not unmet
@@ -185,7 +187,7 @@ class _CutRounds:
             running = np.round(last.found.x[integers.columns])
             lower = np.where(kept & integers.commitment, running, integers.lower)
             integers = replace(integers, lower=lower)
-        if not (found := commit(solver, integers, self._keeper.mode, kept)):
+        if not (found := commit(solver, integers, self._cuts.mode, kept)):
             return False
 
         paid = float(self._penalty @ found.slack)

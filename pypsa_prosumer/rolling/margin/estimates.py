@@ -1,11 +1,11 @@
-"""The tangents of a window's margins, from which its cuts are made."""
+"""Linear estimates of a window's margins, from which its cuts are made."""
 
 import numpy as np
 from scipy import sparse
 
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.lp.programme import Window
-from pypsa_prosumer.rolling.margin.trial import Assessed
+from pypsa_prosumer.rolling.margin.trial import SnapshotMargin
 from pypsa_prosumer.rolling.solvers import Cuts
 
 _ROUND_OFF = 1e-4  # MW
@@ -21,7 +21,7 @@ class Estimates:
         self.constant, self.snapshot = np.empty(0), np.empty(0, int)
         self._origin = np.empty(0)  # each one's value where it was made
 
-    def add(self, x: Array, assessed: list[Assessed]) -> None:
+    def add(self, x: Array, assessed: list[SnapshotMargin]) -> None:
         """Add the tangents at `x` of the snapshots' worst curves."""
         curves = [(t, a.columns, *curve) for t, a in enumerate(assessed) for curve in a.curves]
         if not curves:

@@ -67,5 +67,5 @@ def _missed(table: pd.DataFrame) -> str:
     return (
         f"The margin falls short of min_margin_mw in {len(missed)} of {len(table)} snapshots: "
         f"{', '.join(listed)}{more}. kept_margin(n) lists each shortfall. No dispatch was found "
-        "that mends them for less than margin_price: raise that, or lower the target."
+        "that meets it for less than margin_price. Raise that price, or lower the target."
     )

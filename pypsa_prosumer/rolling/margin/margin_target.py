@@ -27,7 +27,7 @@ class Target:
 
 
 def read_target(n: pypsa.Network, rows: range, mw: Any, price: Any, stability: Any) -> Target:
-    """Return the target for the snapshots at `rows`, unless it or the network must be refused."""
+    """Return the target for the snapshots at `rows`, or raise an `InputError` if it is invalid."""
     from pypsa_prosumer.rolling.margin.trial_reader import try_options  # loads numba
 
     price = require_number(price, "margin_price", POSITIVE)
@@ -65,7 +65,7 @@ def _by_snapshot(n: pypsa.Network, rows: range, given: Any) -> Array:
     if listed.ndim != 1 or not all(is_number(v) or v is None or v is pd.NA for v in listed):
         raise InputError(
             "min_margin_mw must be a number of MW, or a Series of them indexed by n.snapshots, "
-            f"but is {given if listed.ndim == 0 else 'a ' + type(given).__name__ + ' of others'!r}."
+            f"but is {repr(given) if listed.ndim == 0 else 'a collection of something else'}."
         )
     if len(listed) not in (len(values), len(rows)):
         raise InputError(

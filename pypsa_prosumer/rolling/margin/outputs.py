@@ -140,7 +140,7 @@ class Outputs:
         }
         parts = []
         for (component, attr), (names, sign) in self._injects.items():
-            # An aggregator may come as its demand and, apart, what the dispatch makes of it.
+            # An aggregator may come as two injections, and the dispatch moves only the second.
             moved = " PV and battery" if component == NAME else ""
             at = [place.get((component, f"{v}{moved}"), place[component, v]) for v in names]
             terms = self._terms[component, attr]

@@ -27,15 +27,15 @@ from pypsa_prosumer.stability.shortfalls import Shortfall, Shortfalls
 _STEP = 1e-4  # of output in MW and of status, for the slopes of the generators' limits
 _LIMITS = ("q_min", "q_max", "p_max")
 _CURVES = 3  # the most cuts for one snapshot in one round
-_NEAR = 0.25  # a margin this near the target gets cuts too, or mending others would spoil it
+_NEAR = 0.25  # a margin this near the target gets cuts too, or raising others might lower it
 
 
-class Assessed(NamedTuple):
+class SnapshotMargin(NamedTuple):
     """A snapshot's margin, and its worst curves: each a margin and its slopes by `columns`."""
 
     margin: float
-    target: float  # from which a full assessment would report the margin as held
-    scale: float  # MW that tolerances are shares of, and above 0 also where the target is not
+    target: float  # the least margin that a full assessment would report as held
+    scale: float  # tolerances are shares of these MW, which are above 0 even for a target of 0
     curves: list[tuple[float, Array]]
     columns: Array
 
@@ -52,7 +52,7 @@ class Trials:
         self._periods = periods_of(n, internals.model_positions(n))
         self._grids = {p: _Period(n, programme, target, past, p) for p in pd.unique(self._periods)}
 
-    def assess(self, x: Array, times: Array, binding: Array) -> Iterator[Assessed]:
+    def assess(self, x: Array, times: Array, binding: Array) -> Iterator[SnapshotMargin]:
         """Yield the margins of `x` at `times`, with curves where near the target or `binding`."""
         for period in pd.unique(self._periods[times]):
             here = self._periods[times] == period
@@ -76,7 +76,7 @@ class _Period:
         points = self._read(np.zeros(len(programme.x) + 1), np.arange(1))
         self._finder = Shortfalls(points, **options)
         self._injections, self._gains, self._columns = self._outputs.injected(points.injections)
-        self._last: dict[int, tuple[Array, Assessed]] = {}
+        self._last: dict[int, tuple[Array, SnapshotMargin]] = {}
 
     def _read(self, x: Array, times: Array, steps: Array | None = None) -> OperatingPoints:
         """Read `x` at `times`. `steps` has for each a step of all generators' output and status."""
@@ -108,7 +108,7 @@ class _Period:
         slopes = np.stack([base - less, more - base, larger - base], axis=1) / _STEP
         return points, np.nan_to_num(slopes)
 
-    def assess(self, x: Array, times: Array, binding: Array) -> Iterator[Assessed]:
+    def assess(self, x: Array, times: Array, binding: Array) -> Iterator[SnapshotMargin]:
         points, slopes = self._slopes(x, times)
         outputs, growth = self._outputs, self._finder.growth
         for k, t in enumerate(times.tolist()):
@@ -130,7 +130,7 @@ class _Period:
                 if any(not s.p.any() and s.margin_mw == 0 for s in found):
                     margin = -load  # not even a lower load has a solution
                 columns = np.concatenate([self._columns[t], *outputs.of_generators(t)])
-                self._last[t] = state, Assessed(margin, target, scale, curves, columns)
+                self._last[t] = state, SnapshotMargin(margin, target, scale, curves, columns)
             yield self._last[t][1]
 
     def _row(self, s: Shortfall, t: int, points: OperatingPoints, k: int, slopes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Let the AC converter read results that are not in the network."""
+"""Let the AC converter read a trial solution that has not been written to the network."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import pypsa
 from pypsa_prosumer.ac.capability import Capability
 from pypsa_prosumer.ac.dispatch import NetworkResults
 from pypsa_prosumer.ac.findings import Findings
-from pypsa_prosumer.ac.from_pypsa import Reader, periods_of
+from pypsa_prosumer.ac.from_pypsa import PointReader, periods_of
 from pypsa_prosumer.ac.growth import NO_GROWTH
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.errors import InputError
@@ -70,13 +70,13 @@ class Trial(NetworkResults):
         return table.assign(p_nom_opt=self._p_nom) if sized else table
 
     def check(self, *args: Any, **kwargs: Any) -> None:
-        """Leave the inputs, which were checked before the first window."""
+        """Do nothing, since the inputs were checked before the first window."""
 
     def compare_with_set_point(self, *args: Any, **kwargs: Any) -> None:
-        """Leave the set-points, which the model holds."""
+        """Do nothing, since the model enforces the set-points."""
 
 
-class TrialReader(Reader):
+class TrialReader(PointReader):
     """Reads `trial` in place of the network's results."""
 
     def __init__(self, n: pypsa.Network, period: Any, capability: Capability, rows: Array) -> None:
@@ -91,7 +91,7 @@ class TrialReader(Reader):
 
 
 def try_options(n: pypsa.Network, rows: range, options: dict[str, Any]) -> None:
-    """Refuse options of `assess_stability` that do not fit the network, without any dispatch."""
+    """Raise an `InputError` if options of `assess_stability` do not fit the unsolved network."""
     positions = np.array(rows)
     periods = periods_of(n, positions)
     Pool(options.get("workers"), len(rows)).close()

@@ -1,4 +1,4 @@
-"""Doubts about a base state: voltages that cannot be real, and why there is no solution."""
+"""Warnings and errors about the base state: implausible voltages, and why it has no solution."""
 
 import math
 import warnings
@@ -24,7 +24,7 @@ ONLY_WITHOUT_LIMITS = (
 
 
 def implausible(flows: list[PowerFlow]) -> dict[Hashable, float]:
-    """Return the voltages that cannot be real by bus, the furthest from 1 pu first."""
+    """Return the implausible voltages by bus, the furthest from 1 pu first."""
     found = {}
     for flow in flows:
         island, v = flow.island, flow.state[:-1, MAGNITUDE]
@@ -36,7 +36,7 @@ def implausible(flows: list[PowerFlow]) -> dict[Hashable, float]:
 def warn_implausible(
     voltages: dict[Hashable, float], subject: str = "The base state is", stacklevel: int = 3
 ) -> None:
-    """Warn the caller of a public function, if there are any such voltages."""
+    """Warn of the first of these implausible voltages, if there are any."""
     if voltages:
         bus, v = next(iter(voltages.items()))
         warnings.warn(
@@ -75,7 +75,7 @@ def warn_of_unused_options(points: OperatingPoints, options: Options) -> None:
 
 
 def solves_without_limits(flows: list[PowerFlow], options: Options) -> bool:
-    """Tell whether it is only the reactive limits that keep these islands from a solution."""
+    """Return whether it is only the reactive limits that keep these islands from a solution."""
     free = replace(options, q_limits=False)
     return options.q_limits and all(free.power_flow(f.island, f.points, f.t).solve() for f in flows)
 

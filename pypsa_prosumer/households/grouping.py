@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from pypsa_prosumer.component.arrays import Array
 
-# Ward's method finds slightly better groups, but compares every pair of homes.
+# Ward's method compares every pair of homes, so it serves only small sets.
 _MOST_HOMES_FOR_WARD = 500
 _ROUNDS_A_SPLIT = 6
 

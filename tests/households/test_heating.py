@@ -40,7 +40,7 @@ def simulate(n, outdoors, mass=MASS):
 
 
 @pytest.mark.either_stack
-@pytest.mark.parametrize("hours", [0.5, 3])
+@pytest.mark.parametrize("hours", [0.5, pytest.param(3, marks=pytest.mark.slow)])
 def test_homes_heat_ahead_of_the_peak_and_stay_comfortable(hours):
     n = suburb(hours)
     tariff = pro.time_of_use(n, 100, [{"price": 900, "hours": (18, 21)}])
@@ -68,7 +68,9 @@ def test_steady_weather_takes_the_steady_loss():
 
 
 @pytest.mark.either_stack
-@pytest.mark.parametrize("behaviour", ["self_consumption", "greedy"])
+@pytest.mark.parametrize(
+    "behaviour", ["self_consumption", pytest.param("greedy", marks=pytest.mark.slow)]
+)
 def test_a_warm_spell_passes_the_band_with_the_heat_pumps_off(behaviour):
     n = suburb(days=4, import_tariff=-10, behaviour=behaviour)  # paid to heat all it may
     outdoors = weather(n, np.repeat([8, 30, 12, 2], 24))
@@ -80,6 +82,7 @@ def test_a_warm_spell_passes_the_band_with_the_heat_pumps_off(behaviour):
 
 
 @pytest.mark.either_stack
+@pytest.mark.slow
 def test_homes_cool_down_outside_the_heated_hours():
     n = suburb()
     outdoors = weather(n, 5)

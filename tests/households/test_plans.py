@@ -375,6 +375,8 @@ def test_files_in_any_unicode_and_damaged_files(tmp_path):
             read_plan(path)
 
 
+@pytest.mark.slow
+@pytest.mark.either_stack
 def test_any_damage_to_a_field_gives_an_input_error_or_a_plan():
     document = plan(
         season(PEAK),

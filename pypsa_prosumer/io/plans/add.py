@@ -22,9 +22,9 @@ from pypsa_prosumer.households.values import (
     set_series,
 )
 from pypsa_prosumer.io.plans.contract import read_plan
-from pypsa_prosumer.io.plans.plan import Plan, PlanSummary, Rate
+from pypsa_prosumer.io.plans.plan import PlanSummary, Rate, RetailPlan
 from pypsa_prosumer.io.plans.series import HomeCharge, PlanSeries, purchase_factor
-from pypsa_prosumer.io.plans.windows import HOLIDAY, Window, all_week
+from pypsa_prosumer.io.plans.windows import HOLIDAY, RateWindow, all_week
 from pypsa_prosumer.validators import POSITIVE, require_memory
 
 logger = logging.getLogger(__name__)
@@ -236,7 +236,7 @@ def _set(
     set_series(n, NAME, attr, names, table)
 
 
-def _describe(plan: Plan) -> list[str]:
+def _describe(plan: RetailPlan) -> list[str]:
     """Return a line for each rate and charge, at the prices that one home pays."""
 
     def line(rate: Rate, factor: float) -> str:
@@ -249,7 +249,9 @@ def _describe(plan: Plan) -> list[str]:
 
     lines = [line(rate, purchase_factor(plan, "usage")) for rate in plan.usage]
     for amount in pd.unique(plan.supply):
-        days = str(Window(plan.supply == amount, all_week(), False)).removeprefix("at all times")
+        days = str(RateWindow(plan.supply == amount, all_week(), False)).removeprefix(
+            "at all times"
+        )
         lines.append(f"Supply: {100 * amount * purchase_factor(plan, 'supply'):g} c/day{days}.")
     for charge in plan.demand:
         lines.append(
@@ -261,7 +263,7 @@ def _describe(plan: Plan) -> list[str]:
 
 
 def _note_settings(
-    n: pypsa.Network, names: pd.Index, plan: Plan, holidays: pd.Index, zones: pd.Index
+    n: pypsa.Network, names: pd.Index, plan: RetailPlan, holidays: pd.Index, zones: pd.Index
 ) -> None:
     """Add to the summary what follows from the network and the arguments, not from the plan."""
     assumed, windows = plan.summary.assumed, plan.windows

@@ -11,9 +11,9 @@ from pypsa_prosumer.io.plans.demand import given_demand_charges, read_demand_cha
 from pypsa_prosumer.io.plans.document import Field, open_plan
 from pypsa_prosumer.io.plans.extras import note_the_rest, read_discounts, read_fees
 from pypsa_prosumer.io.plans.feed_in import note_averaging, read_feed_in
-from pypsa_prosumer.io.plans.plan import Plan, PlanSummary, Rate
+from pypsa_prosumer.io.plans.plan import PlanSummary, Rate, RetailPlan
 from pypsa_prosumer.io.plans.rates import read_supply, read_usage
-from pypsa_prosumer.io.plans.windows import CALENDAR, Window
+from pypsa_prosumer.io.plans.windows import CALENDAR, RateWindow
 from pypsa_prosumer.validators import is_number
 
 _PRICING_MODELS = [
@@ -32,7 +32,7 @@ def read_plan(
     demand_charges: Any = None,
     conditional_discounts: bool = False,
     membership: bool = False,
-) -> Plan:
+) -> RetailPlan:
     """Return the parts of a plan that apply to one meter. `add_plan` describes the arguments."""
     plan = open_plan(source)
     contract = _electricity_contract(plan)
@@ -40,7 +40,7 @@ def read_plan(
     summary = PlanSummary(", ".join(filter(None, names)) or plan.source)
     start = plan["effectiveFrom"].text()[:10] or plan["lastUpdated"].text()[:10] or "9998"
     zone = contract["timeZone"].word(["LOCAL", "AEST"], "AEST")
-    always = Window(windows.all_year(), windows.all_week(), zone == "AEST")
+    always = RateWindow(windows.all_year(), windows.all_week(), zone == "AEST")
 
     loads = contract["controlledLoad"].items()
     if load := _chosen_load(loads, controlled_load):
@@ -55,7 +55,7 @@ def read_plan(
         periods = []
         for period in contract["tariffPeriod"].items(required=True):
             aest = period["timeZone"].word(["LOCAL", "AEST"], zone) == "AEST"
-            periods.append((period, Window(windows.read_season(period), always.week, aest)))
+            periods.append((period, RateWindow(windows.read_season(period), always.week, aest)))
         usage, supply = _read_seasons(contract["tariffPeriod"], periods, summary)
         if demand_charges is None:
             demand = read_demand_charges(periods, summary)
@@ -77,7 +77,7 @@ def read_plan(
     ]
     discounts = read_discounts(contract["discounts"], conditional_discounts, start, summary)
     note_the_rest(plan, contract, summary)
-    read = Plan(usage, paid, demand, supply, fees, discounts, summary)
+    read = RetailPlan(usage, paid, demand, supply, fees, discounts, summary)
     if not contract["timeZone"] and any(w.aest and not w.week.all() for w in read.windows):
         summary.assumed.append("timeZone is missing, so hours are in AEST, as the standard says.")
     return read
@@ -102,7 +102,7 @@ def _electricity_contract(plan: Field) -> Field:
 
 
 def _read_seasons(
-    field: Field, periods: list[tuple[Field, Window]], summary: PlanSummary
+    field: Field, periods: list[tuple[Field, RateWindow]], summary: PlanSummary
 ) -> tuple[list[Rate], Array]:
     """Return the usage rates, and the supply charge of each day of the year."""
     rates, supply = [], np.full(len(CALENDAR), np.nan)
@@ -127,7 +127,7 @@ def _read_seasons(
     if not covered.all():
         raise field.error(f"has no startDate and endDate that hold {CALENDAR[~covered][0]:%d %B}.")
     if np.isnan(supply).any():
-        free = Window(np.isnan(supply), windows.all_week(), False)
+        free = RateWindow(np.isnan(supply), windows.all_week(), False)
         summary.assumed.append(f"No dailySupplyCharge is due where the plan has none: {free}.")
     return rates, np.nan_to_num(supply)
 
@@ -148,7 +148,7 @@ def _chosen_load(loads: list[Field], choice: Any) -> Field | None:
 
 
 def _read_controlled_load(
-    load: Field, always: Window, summary: PlanSummary
+    load: Field, always: RateWindow, summary: PlanSummary
 ) -> tuple[list[Rate], Array]:
     """Return the rates of a controlled load's meter, and its own supply charge."""
     parts = [*load["singleRate"].items(), *load["timeOfUseRates"].items()]

@@ -13,7 +13,7 @@ from pypsa_prosumer.households.tariffs import day_numbers, month_numbers
 from pypsa_prosumer.io.plans import prose, windows
 from pypsa_prosumer.io.plans.document import Field
 from pypsa_prosumer.io.plans.plan import DemandCharge, PlanSummary
-from pypsa_prosumer.io.plans.windows import CALENDAR, Window
+from pypsa_prosumer.io.plans.windows import CALENDAR, RateWindow
 from pypsa_prosumer.validators import NON_NEGATIVE, require_number
 
 _PERIODS = {"DAY": "day", "MONTH": "month", "TARIFF_PERIOD": "year"}
@@ -34,7 +34,7 @@ _ANY_TIME = re.compile(r"any ?time|all times|all hours|24 hours", re.I)
 
 
 def read_demand_charges(
-    periods: list[tuple[Field, Window]], summary: PlanSummary
+    periods: list[tuple[Field, RateWindow]], summary: PlanSummary
 ) -> list[DemandCharge]:
     """Return the demand charges of the tariff periods, each of which has its season and clock."""
     found: list[DemandCharge] = []
@@ -52,7 +52,9 @@ def read_demand_charges(
     return found
 
 
-def _read_charge(field: Field, period: Field, window: Window, summary: PlanSummary) -> DemandCharge:
+def _read_charge(
+    field: Field, period: Field, window: RateWindow, summary: PlanSummary
+) -> DemandCharge:
     text = field.prose()
     days_off = prose.holidays_are_days_off(text) or "BUSINESS_DAYS" in str(field["days"].value)
     window = replace(window, week=windows.with_holidays([windows.read_week([field])], days_off)[0])
@@ -80,7 +82,7 @@ def _read_charge(field: Field, period: Field, window: Window, summary: PlanSumma
     return DemandCharge(label, window, amount, _PERIODS[measured], charged == "DAY")
 
 
-def _doubts_of_hours(field: Field, window: Window, text: str) -> list[str]:
+def _doubts_of_hours(field: Field, window: RateWindow, text: str) -> list[str]:
     start, end = (windows.read_time(field[key]) for key in ("startTime", "endTime"))
     doubts = []
     if prose.times(text) - {start, end}:
@@ -95,7 +97,7 @@ def _doubts_of_hours(field: Field, window: Window, text: str) -> list[str]:
     return doubts
 
 
-def _doubts_of_season(period: Field, window: Window, text: str) -> list[str]:
+def _doubts_of_season(period: Field, window: RateWindow, text: str) -> list[str]:
     season = window.season
     first, last = (season & ~np.roll(season, shift) for shift in (1, -1))
     ends = [*CALENDAR.month[first], *CALENDAR.month[last]]
@@ -157,6 +159,6 @@ def given_demand_charges(given: Any, aest: bool) -> list[DemandCharge]:
             require_number(item.get(key, 0), f"{key} of demand_charges", NON_NEGATIVE)
             for key in ("amount", "threshold_kw")
         )
-        window = Window(season, week, aest)
+        window = RateWindow(season, week, aest)
         charges.append(DemandCharge("demand", window, amount, period, per == "day", threshold))
     return charges

@@ -12,7 +12,7 @@ from pypsa_prosumer.io.plans import prose, windows
 from pypsa_prosumer.io.plans.document import Field
 from pypsa_prosumer.io.plans.plan import PlanSummary, Rate
 from pypsa_prosumer.io.plans.rates import note_other_times, read_rate, require_no_clash, volume
-from pypsa_prosumer.io.plans.windows import Window
+from pypsa_prosumer.io.plans.windows import RateWindow
 from pypsa_prosumer.validators import is_number
 
 _LEAST_PREMIUM = 0.3  # dollars a kWh at all hours, which beside a lower rate is a closed scheme
@@ -184,7 +184,7 @@ def _rates(
                 f"has a season or hours in its description alone: {piece.text!r}.", remedy
             )
         kind = "" if piece.is_flat else piece.parts[0]["type"].text().lower().replace("_", "-")
-        window = Window(windows.all_year(), week, aest)
+        window = RateWindow(windows.all_year(), week, aest)
         label = f"{kind} feed-in".strip()
         rates.append(read_rate(piece.parts, label, window, piece.text, summary, paid=True))
         if len(piece.entry[piece.entry["tariffUType"].text()].items()) == 1:
@@ -196,7 +196,7 @@ def _rates(
             )
     require_no_clash(field, rates, remedy)
     if not (covered := np.any(weeks, axis=0)).all():
-        unpaid = Window(windows.all_year(), ~covered, aest)
+        unpaid = RateWindow(windows.all_year(), ~covered, aest)
         summary.assumed.append(f"Export earns nothing where the plan has no rate: {unpaid}.")
     return rates
 

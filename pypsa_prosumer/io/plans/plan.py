@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from pypsa_prosumer.component.arrays import Array
-from pypsa_prosumer.io.plans.windows import Window
+from pypsa_prosumer.io.plans.windows import RateWindow
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Rate:
     """
 
     label: str
-    window: Window
+    window: RateWindow
     prices: list[float]
     thresholds: list[float]
     period: str
@@ -27,7 +27,7 @@ class DemandCharge:
     """Dollars without GST for each kW of a period's peak, for each day if `per_day`."""
 
     label: str
-    window: Window
+    window: RateWindow
     amount: float
     period: str
     per_day: bool
@@ -67,7 +67,7 @@ class PlanSummary:
 
 
 @dataclass
-class Plan:
+class RetailPlan:
     """The parts of a plan that are to be applied.
 
     Attributes
@@ -89,7 +89,7 @@ class Plan:
     summary: PlanSummary
 
     @property
-    def windows(self) -> list[Window]:
+    def windows(self) -> list[RateWindow]:
         """When each rate and each demand charge applies."""
         rates = [rate.window for rate in (*self.usage, *self.feed_in)]
         return rates + [charge.window for charge in self.demand]

@@ -9,7 +9,7 @@ from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.io.plans import prose, windows
 from pypsa_prosumer.io.plans.document import CORRECT_IT, Field
 from pypsa_prosumer.io.plans.plan import PlanSummary, Rate
-from pypsa_prosumer.io.plans.windows import Window
+from pypsa_prosumer.io.plans.windows import RateWindow
 from pypsa_prosumer.validators import NON_NEGATIVE, Range
 
 # The limits catch prices in cents, which early versions of the standard used.
@@ -31,7 +31,13 @@ def volume(step: Field) -> float:
 
 
 def read_rate(
-    parts: list[Field], label: str, window: Window, text: str, summary: PlanSummary, *, paid: bool
+    parts: list[Field],
+    label: str,
+    window: RateWindow,
+    text: str,
+    summary: PlanSummary,
+    *,
+    paid: bool,
 ) -> Rate:
     """Return the rate whose blocks are in the `rates` of `parts`, which `text` describes.
 
@@ -93,7 +99,7 @@ def _read_period(field: Field, kwh: float, text: str, summary: PlanSummary) -> s
     return period
 
 
-def read_usage(period: Field, window: Window, summary: PlanSummary) -> list[Rate]:
+def read_usage(period: Field, window: RateWindow, summary: PlanSummary) -> list[Rate]:
     """Return the rates of a tariff period or a controlled load, which cover the whole week."""
     kind = period["rateBlockUType"].word(["singleRate", "timeOfUseRates"])
     other = "timeOfUseRates" if kind == "singleRate" else "singleRate"
@@ -146,7 +152,7 @@ def note_other_times(part: Field, week: Array, aest: bool, summary: PlanSummary)
     other_zone = not aest and not week.all() and re.search(r"AEST(?! ?/ ?AEDT)", text)
     if other_hours or weekend or other_zone:
         summary.assumed.append(
-            f"{part.path} follows its fields, {Window(windows.all_year(), week, aest)}"
+            f"{part.path} follows its fields, {RateWindow(windows.all_year(), week, aest)}"
             f"{'' if aest else ' in local time'}, although it is described as {text!r}."
         )
 

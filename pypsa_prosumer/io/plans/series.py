@@ -14,8 +14,8 @@ from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.period_charges import billing_periods
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.households.clock import SAMPLES_AN_HOUR, Clock
-from pypsa_prosumer.io.plans.plan import DemandCharge, Plan, Rate
-from pypsa_prosumer.io.plans.windows import HOLIDAY, SLOTS, Window
+from pypsa_prosumer.io.plans.plan import DemandCharge, Rate, RetailPlan
+from pypsa_prosumer.io.plans.windows import HOLIDAY, SLOTS, RateWindow
 
 GST = 0.1
 _KWH_A_MWH = 1000
@@ -34,7 +34,7 @@ class HomeCharge:
     price: float
 
 
-def purchase_factor(plan: Plan, part: str) -> float:
+def purchase_factor(plan: RetailPlan, part: str) -> float:
     """Return what a published dollar of "usage", "supply" or "demand" costs the household."""
     return (1 + GST) * (1 - plan.discounts[part])
 
@@ -42,7 +42,9 @@ def purchase_factor(plan: Plan, part: str) -> float:
 class PlanSeries:
     """A plan on the clock of households in one time zone."""
 
-    def __init__(self, n: pypsa.Network, plan: Plan, timezone: str, holidays: pd.Index) -> None:
+    def __init__(
+        self, n: pypsa.Network, plan: RetailPlan, timezone: str, holidays: pd.Index
+    ) -> None:
         self.n, self.plan, self.timezone, self.holidays = n, plan, timezone, holidays
         self.clock = Clock(n, timezone, None)
         times = self.clock.times
@@ -83,7 +85,7 @@ class PlanSeries:
 
     def _blocks(self, rates: list[Rate], flow: str, factor: float) -> Iterator[HomeCharge]:
         """Yield a charge for each step in price. Seasons with the same step share one."""
-        steps: dict[Any, tuple[str, Window]] = {}
+        steps: dict[Any, tuple[str, RateWindow]] = {}
         for rate in rates:
             window = rate.window
             for kwh, rise in zip(rate.thresholds, np.diff(rate.prices).round(12), strict=True):
@@ -111,24 +113,24 @@ class PlanSeries:
                 label, "import", "peak", charge.period, counts, threshold, times * price
             )
 
-    def _split(self, window: Window, by: Array) -> Iterator[tuple[float, Array]]:
+    def _split(self, window: RateWindow, by: Array) -> Iterator[tuple[float, Array]]:
         """Yield each value of `by`, with the share of its snapshots that lies in the window."""
         counts = self.clock.mean(self._in_week(window)) * self._in_season(window)
         by = by.round(9)
         for value in pd.unique(by[counts > 0]):
             yield float(value), counts * (by == value)
 
-    def _days(self, period: str, window: Window | None = None) -> Array:
+    def _days(self, period: str, window: RateWindow | None = None) -> Array:
         """Return the days that the snapshots cover of each one's billing period, in the season."""
         days = self.clock.hours / billing_periods(self.n, "day", self.timezone)[1]
         of = pd.factorize(billing_periods(self.n, period, self.timezone)[0])[0]
         return np.bincount(of, days * self._in_season(window) if window else days)[of]
 
-    def _in_season(self, window: Window) -> Array:
+    def _in_season(self, window: RateWindow) -> Array:
         """Return which snapshots start in a season, as a start also sets the billing period."""
         return window.season[self._day_of_year[self._starts]]
 
-    def _in_week(self, window: Window) -> Array:
+    def _in_week(self, window: RateWindow) -> Array:
         """Return which of the clock's samples lie in a window's hours."""
         if window.week.all():
             return np.ones(len(self._day_of_year), bool)

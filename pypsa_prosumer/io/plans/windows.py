@@ -21,7 +21,7 @@ _TIME = re.compile(r"T?(\d\d?):?([0-5]\d)(?::?([0-5]\d)(?:\.\d+)?)?")
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class RateWindow:
     """The times at which a rate or a charge applies.
 
     Attributes

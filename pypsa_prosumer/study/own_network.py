@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer._pypsa.as_built import is_untouched
+from pypsa_prosumer._pypsa.as_built import edits, is_untouched
 from pypsa_prosumer._pypsa.internals import Hook, copy_without_model, has_model, model_snapshots
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io import add_prosumers, check_read_options, input_files
@@ -32,7 +32,6 @@ from pypsa_prosumer.study.plan import Plan
 from pypsa_prosumer.study.prebuilt import (
     adopt_solved,
     check_solved,
-    edits,
     solve_built,
     unpack_built,
 )

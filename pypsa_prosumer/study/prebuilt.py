@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_prosumer._pypsa import as_built, internals
+from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.solved import read_solved
 from pypsa_prosumer.errors import InputError, Problem, SolveError, refuse
@@ -30,17 +30,6 @@ def unpack_built(payload: bytes) -> pypsa.Network:
     n = pickle.loads(payload)
     internals.restore_snapshot_name(n).determine_network_topology()
     return n
-
-
-def edits(m: Any, missing_from: Any = None) -> list[str] | None:
-    """Return the parts of a model that the user has edited, or None if that is unknown."""
-    if (record := as_built.recall(m)) is None or record.checksums is None:
-        return None
-    now = as_built._checksums(m)
-    changed = as_built._changed(record.checksums, now, bool)
-    if missing_from is not None:
-        changed &= as_built._changed(now, as_built._checksums(missing_from), bool)
-    return [kind if kind == name else f"{kind} {name!r}" for kind, name in sorted(changed)]
 
 
 def solve_built(payload: bytes, market: Market) -> Files:

@@ -1,6 +1,6 @@
 """Households alone: against a scipy programme for each home, and beside SAM's battery dispatch.
 
-python benchmarks/many_homes.py [schedules] [sizes] [charges] [memory] [sam] [--homes 300]
+python benchmarks/many_homes.py [schedules] [sizes] [charges] [free_hours] [memory] [sam] [--homes 300]
 
 Times are CPU seconds from the call to the written results, with the compiled solver loaded. scipy
 solves a sample of the homes, and only its `linprog` call is timed. All data are synthetic.
@@ -11,7 +11,6 @@ import logging
 import resource
 import subprocess
 import sys
-from collections.abc import Callable
 from time import process_time
 from typing import Any
 
@@ -32,22 +31,24 @@ SIZING = {
 }
 
 
-def seconds(work: Callable[[], object]) -> float:
+def solved_in(n: pypsa.Network, **options: Any) -> float:
     began = process_time()
-    work()
+    pro.optimize_households(n, progress=False, **options)
     return process_time() - began
 
 
-def suburb(count: int, **more: Any) -> pypsa.Network:
+def suburb(count: int, per_hour: int = 1, **more: Any) -> pypsa.Network:
     """Return a year of homes that all differ, on time of use and with cyclic batteries."""
-    n = pypsa.Network(snapshots=pd.date_range("2030-01-01", periods=HOURS, freq="h"))
+    length, step = HOURS * per_hour, pd.Timedelta(hours=1) / per_hour
+    n = pypsa.Network(snapshots=pd.date_range("2030-01-01", periods=length, freq=step))
+    n.snapshot_weightings.loc[:, :] = 1 / per_hour
     n.add("Bus", "suburb")
     rng, hour = np.random.default_rng(0), n.snapshots.hour.to_numpy()
     season = 1 + 0.25 * np.cos(2 * np.pi * n.snapshots.dayofyear.to_numpy() / 365)
     clear_sky = 0.7 * np.maximum(np.sin((hour - 6) * np.pi / 12), 0) * season
-    sun = clear_sky * np.repeat(rng.uniform(0.3, 1, (count, HOURS // 24)), 24, axis=1)
+    sun = clear_sky * np.repeat(rng.uniform(0.3, 1, (count, HOURS // 24)), 24 * per_hour, axis=1)
     habit = 0.5 + np.exp(-((hour - 19) ** 2) / 8)
-    demand = KW * habit * rng.gamma(4, 0.25, (count, HOURS)) * rng.uniform(0.5, 1.5, (count, 1))
+    demand = KW * habit * rng.gamma(4, 0.25, (count, length)) * rng.uniform(0.5, 1.5, (count, 1))
     tariff = np.select([(hour >= 15) & (hour < 21), (hour >= 7) & (hour < 22)], [450.0, 280.0], 180)
     names = pd.Index([f"home {k}" for k in range(count)], name="name")
     capacity = KW * rng.uniform(4, 14, count)
@@ -93,7 +94,7 @@ def by_scipy(n: pypsa.Network, name: str) -> tuple[float, float]:
 
 def against_scipy(n: pypsa.Network, sample: int) -> dict[str, float]:
     names = n.c[AGG].names
-    took = seconds(lambda: pro.optimize_households(n, progress=False))
+    took = solved_in(n)
     cost = pro.bills(n)[["total", "capital"]].sum(axis=1)[names[:sample]]
     theirs, times = np.array([by_scipy(n, name) for name in names[:sample]]).T
     return {
@@ -128,8 +129,83 @@ def charges(count: int) -> dict[str, float]:
         for solver, homes in (("compiled", max(count // 15, 2)), ("highs", 2)):
             n = suburb(homes)
             n.add("ProsumerCharge", n.c[AGG].names, aggregator=n.c[AGG].names, **charge)
-            took = seconds(lambda n=n, solver=solver: pro.optimize_households(n, solver=solver))
+            took = solved_in(n, solver=solver)
             found[f"{kind}, {solver}"] = 1e3 * took / homes
+    return found
+
+
+def free_hours(_: int) -> dict[str, float]:
+    """A half-hourly home-year with free import from 11 to 14 h. The target is 10 times a flat one."""
+
+    def home(free: bool, **more: Any) -> pypsa.Network:
+        n = suburb(1, per_hour=2, **more)
+        is_free = free & (n.snapshots.hour >= 11) & (n.snapshots.hour < 14)
+        n.c[AGG].dynamic["import_tariff"]["home 0"] = np.where(is_free, 0.0, 300.0)
+        return n
+
+    solved_in(home(True))  # which loads the dynamic programme
+    found = {}
+    kinds = {"given sizes": {}, "sizing": SIZING, "demand charge": {"demand_charge": 11_000.0}}
+    for kind, more in kinds.items():
+        flat, took = solved_in(home(False, **more)), solved_in(n := home(True, **more))
+        found |= {f"{kind}, seconds": took, f"{kind}, times the flat tariff's": took / flat}
+        found[f"{kind}, gap"] = n.c[AGG].static["bill_gap"].iloc[0]
+        found[f"{kind}, cost"] = pro.bills(n)[["total", "capital"]].sum(axis=None).sum()
+    return found
+
+
+def sam(_: int) -> dict[str, float]:
+    """One home-year beside SAM's battery dispatch, which has a physical model of the cells."""
+    from PySAM import Battery, BatteryTools
+
+    n = suburb(1, cyclic_state_of_charge=False, export_p_nom=np.inf)
+    home = n.c[AGG].static.iloc[0]
+    demand, sun, tariff = (
+        n.c[AGG].dynamic[attr].to_numpy()[:, 0]
+        for attr in ("demand", "pv_p_max_pu", "import_tariff")
+    )
+    found = {"ours, seconds": min(solved_in(n, solver="compiled") for _ in range(3))}
+    found["ours, bill"] = pro.bills(n)["total"].iloc[0]
+    rates, period = np.unique(tariff[:24], return_inverse=True)
+    for rule, choice in (("retail rate dispatch", 4), ("self-consumption", 5)):
+        model = Battery.default("CustomGenerationBatteryResidential")
+        model.Lifetime.assign({"system_use_lifetime_output": 0, "analysis_period": 1})
+        model.BatterySystem.assign({"batt_replacement_option": 0, "batt_ac_or_dc": 1})
+        model.BatteryCell.assign(
+            {"batt_minimum_SOC": 0, "batt_maximum_SOC": 100, "batt_initial_SOC": 0}
+        )
+        model.SystemOutput.gen, model.Load.load = home.pv_p_nom * sun / KW, demand / KW
+        BatteryTools.battery_model_sizing(
+            model, home.battery_p_nom / KW, home.battery_e_nom / KW, 50, tol=0.5
+        )
+        schedule = [(period + 1).tolist()] * 12
+        model.ElectricityRates.assign(
+            {
+                "ur_metering_option": 2,  # net billing
+                "ur_ec_sched_weekday": schedule,
+                "ur_ec_sched_weekend": schedule,
+                "ur_ec_tou_mat": [
+                    [k + 1, 1, 1e38, 0, KW * rate, KW * FEED_IN] for k, rate in enumerate(rates)
+                ],
+                "ur_dc_enable": 0,
+            }
+        )
+        model.BatteryDispatch.assign(
+            {
+                "batt_dispatch_choice": choice,
+                "batt_dispatch_auto_can_gridcharge": int(choice == 4),
+                "batt_cycle_cost_choice": 1,
+                "batt_cycle_cost": [0.0],
+            }
+        )
+        began = process_time()
+        model.execute()
+        found[f"SAM, {rule}, seconds"] = process_time() - began
+        drawn = demand - home.pv_p_nom * sun - KW * np.array(model.Outputs.batt_power)
+        found[f"SAM, {rule}, bill"] = np.where(drawn > 0, tariff, FEED_IN) @ drawn
+        found[f"SAM, {rule}, round trip"] = model.Outputs.average_battery_roundtrip_efficiency / 100
+        found["SAM, kWh"] = model.BatterySystem.batt_computed_bank_capacity
+    found["ours, kWh"] = home.battery_e_nom / KW
     return found
 
 
@@ -141,13 +217,13 @@ def memory(_: int) -> dict[str, float]:
 
 def measure_memory() -> None:
     n = suburb(2000)
-    took = seconds(lambda: pro.optimize_households(n, progress=False))
+    took = solved_in(n)
     unit = 1 if sys.platform == "darwin" else 1024
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, took)
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (schedules, sizes, charges, memory)}
+    cases = {case.__name__: case for case in (schedules, sizes, charges, free_hours, memory, sam)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
     parser.add_argument("--homes", type=int, default=300)
@@ -156,7 +232,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     if options.measure_memory:
         return measure_memory()
-    first = seconds(lambda: pro.optimize_households(suburb(1), solver="compiled"))
+    first = solved_in(suburb(1), solver="compiled")
     print(f"The first call, which loads or compiles the solver, took {first:.1f} s.")
     for name in options.cases or cases:
         print(f"\n{name}: {cases[name].__doc__}")

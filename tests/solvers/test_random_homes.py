@@ -27,9 +27,9 @@ def covered_fleet(seed, count, hours, **kinds):
 def assert_same(f, ours, theirs, names=("state_of_charge", "p_import", "p_export", "p_dispatch")):
     assert (abs(ours.objective - theirs.objective) <= 1e-9 * cost_scale(f)).all()
     # Some differences in cost are below HiGHS's tolerance, so that it takes them for ties: what a
-    # heavy standing loss leaves of a charge, and what a slight one loses of free energy.
+    # heavy standing loss leaves of a charge, and what any one loses of free energy.
     kept, free = f.storage.kept, (f.import_tariff == 0).any(axis=0)
-    clear = (kept.prod(axis=0) > 1e-2) & ~(free & ((kept > 0.999) & (kept < 1)).any(axis=0))
+    clear = (kept.prod(axis=0) > 1e-2) & ~(free & (kept[0] < 1))
     for v in names:
         error = abs(ours.schedule[v] - theirs.schedule[v]).max(axis=0) / f.power_scale
         assert error[clear].max() < 1e-6, v

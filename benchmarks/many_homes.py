@@ -1,6 +1,6 @@
 """Households alone: against a scipy programme for each home, and beside SAM's battery dispatch.
 
-python benchmarks/many_homes.py [schedules] [sizes] [charges] [free_hours] [memory] [sam] [--homes 300]
+python benchmarks/many_homes.py [schedules] [sizes] [charges] [free_hours] [memory] [sam]
 
 Times are CPU seconds from the call to the written results, with the compiled solver loaded. scipy
 solves a sample of the homes, and only its `linprog` call is timed. All data are synthetic.
@@ -135,7 +135,7 @@ def charges(count: int) -> dict[str, float]:
 
 
 def free_hours(_: int) -> dict[str, float]:
-    """A half-hourly home-year with free import from 11 to 14 h. The target is 10 times a flat one."""
+    """A half-hourly home-year with three free hours a day. The target is 10 times a flat one."""
 
     def home(free: bool, **more: Any) -> pypsa.Network:
         n = suburb(1, per_hour=2, **more)

@@ -18,6 +18,7 @@ from pypsa_prosumer.component.solved import OF_STORES
 
 # The weight of the last ties, against that of the stores' charge.
 _TIDY = 1e-4
+_NEXT_STORE = 0.987  # the weight of each store's charge, against that of the one before it
 
 
 def empty_schedule(f: Fleet) -> Arrays:
@@ -45,11 +46,11 @@ def optimal_schedules(
     """Return the schedules of one investment period that minimise each aggregator's objective.
 
     Ties go to the least cost at `prices`, for 1 MW of exchange, and then to the fullest stores.
-    The tables of `MULTIPLIERS` are added on request.
+    The tables of `MULTIPLIERS` are added on request. Wherever export pays more than import, one
+    direction must have been closed.
     """
     left = np.ones(len(f.names), bool)
     quick = covers(f) & compiled
-    quick &= ~((f.export_tariff > f.import_price) & (f.export_max > 0)).any(axis=0)
     x: Arrays = {}
     if quick.any():
         own = f if quick.all() else f.take(columns=quick)
@@ -61,11 +62,10 @@ def optimal_schedules(
     place(f, whole, x, quick)
     for chosen in (left & quick, left & ~quick):  # HiGHS finishes the former from where they are
         if chosen.any():
-            start = {v: whole[v][:, columns_of(f, v, chosen)] for v in SCHEDULE}
+            near = {v: whole[v][:, columns_of(f, v, chosen)] for v in SCHEDULE}
             own = f.take(columns=chosen), None if prices is None else prices[:, chosen]
-            place(
-                f, whole, _by_highs(*own, multipliers, start if quick[chosen][0] else None), chosen
-            )
+            x = _by_highs(*own, multipliers, start=near if quick[chosen].all() else None)
+            place(f, whole, x, chosen)
     return whole
 
 
@@ -91,10 +91,13 @@ def _by_highs(f: Fleet, prices: Array | None, multipliers: bool, start: Arrays |
     if prices is not None:
         unit = prices / _largest(prices)
         ties.append(level.pack({"p_import": unit, "p_export": -unit}))
+    charge = np.empty(len(s.owner))
+    for rank, columns in enumerate(s.ranks()):  # Where only one store can be fuller, the first is.
+        charge[columns] = _NEXT_STORE**rank
     # After the fullest stores: no energy is burnt that could be curtailed, none is curtailed that
     # could be exported, and none is imported and exported at once.
     small, round_trip = _TIDY * f.hours / f.hours.max(), s.efficiency_store * s.efficiency_dispatch
-    tidy = {"p_import": small, "pv_curtailment": 2 * small, "state_of_charge": -1.0}
+    tidy = {"p_import": small, "pv_curtailment": 2 * small, "state_of_charge": -charge}
     ties.append(level.pack(tidy | {"p_dispatch": 3 * small[:, s.owner] / round_trip}))
     solution, duals = solve_lower_level(
         level, ties=ties, start=level.pack(start) if start else None

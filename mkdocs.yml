@@ -9,13 +9,16 @@ nav:
   - How-to guides:
       - Add prosumers to your own model: own-models.md
       - Read downloaded data: downloads.md
-      - Model cars, hot water and purchases: households.md
+      - Model households: households.md
+      - Set tariffs and retail plans: tariffs.md
+      - Add cars, hot water and heating: appliances.md
       - Add commitment, reserve and losses: market.md
       - Assess voltage stability: voltage-stability.md
       - Keep a margin: keeping-a-margin.md
       - Run a study: study.md
       - Read its report: report.md
       - Upgrade: upgrading.md
+      - Contribute: contributing.md
   - Reference:
       - Components: component.md
       - API: api.md

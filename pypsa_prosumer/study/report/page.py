@@ -60,7 +60,7 @@ def render(out: Path, manifest: Mapping[str, Any]) -> str:
     name = settings.get("name", "").removeprefix("Unnamed Network")  # PyPSA's default
     record = {"settings": settings, "versions": manifest["versions"]}
     script = _resource("page.js")
-    nothing = {"sections": [], "packed": {}}
+    nothing: dict[str, Any] = {"sections": [], "packed": {}}
     return environment.from_string(_resource("page.html.jinja")).render(
         title=f"Prosumers in {name or 'a network'}" if contents.own else "Prosumers in the NEM",
         own=contents.own,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from random_homes import PlainProgramme, cost_scale, feasible_homes, fleet_of, random_home
 
-from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, state_lower_level
+from pypsa_prosumer.bilevel.lower_level import BALANCES, MULTIPLIERS, state_lower_level
 from pypsa_prosumer.bilevel.solvers import duals
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
 from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers
@@ -132,3 +132,29 @@ def test_multipliers_prove_the_optimum_without_highs(monkeypatch):
     for name in MULTIPLIERS:
         error = abs(tables.schedule[name] - expected[name])
         assert (error <= 1e-8 * (cost_scale(f) / f.power_scale + abs(expected[name]))).all(), name
+
+
+@pytest.mark.parametrize("charges", [["peak"], ["peak", "energy"]])
+def test_multipliers_of_homes_with_charges_leave_no_duality_gap(charges):
+    f, proved = covered_fleet(5, 150, np.full(20, 3.0), charges=charges)
+    f = f.take(columns=proved & f.grid_charging[0])
+    x = solve_households(f, solver="compiled", multipliers=True).schedule
+    level = state_lower_level(f)
+    lp, y = level.lp, np.zeros(len(level.lp.rhs))
+    for name, row in BALANCES.items():
+        y[level.rows[row]] = x[name]
+
+    # With both balances priced instead of kept, optimal multipliers leave the optimum as it is.
+    rows = np.concatenate([level.rows[row].ravel() for row in BALANCES.values()])
+    row_lower, row_upper = lp.row_lower.copy(), lp.row_upper.copy()
+    row_lower[rows], row_upper[rows] = -np.inf, np.inf
+    relaxed = level.changed(
+        cost=lp.cost + lp.matrix.T @ y,
+        upper=np.where(np.isinf(lp.upper), 1e3 * level.power_scale[lp.problem], lp.upper),
+        row_lower=row_lower,
+        row_upper=row_upper,
+    )
+    bound = relaxed.objective(solve_lower_level(relaxed).x) - np.bincount(
+        lp.row_problem, y * lp.rhs
+    )
+    assert (level.objective(solve_lower_level(level).x) - bound <= 1e-7 * cost_scale(f)).all()

@@ -34,7 +34,7 @@ def find_optimum(
     f, search = homes.fleet, None
     for _ in range(_ROUNDS):
         if f.choosing.any() or len(homes.peak_charges):
-            search = CuttingPlanes(homes, guess)
+            search = CuttingPlanes(homes, guess, values=values)
             results, solved = search.run(), ~search.failed
             guess = dict(zip(SIZES, search.sizes.T, strict=True))
         else:

@@ -58,6 +58,11 @@ def covers(f: Fleet) -> Array:
     return covered & ~needs_programme(f)
 
 
+def covers_multipliers(f: Fleet) -> Array:
+    """Return for each covered aggregator whether the compiled solver gives its multipliers too."""
+    return f.grid_charging[0] | ~f.has_charges
+
+
 class CompiledHomes:
     """The homes of one investment period, as the compiled solver takes them.
 

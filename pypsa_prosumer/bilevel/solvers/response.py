@@ -5,8 +5,13 @@ import numpy as np
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, SCHEDULE
 from pypsa_prosumer.bilevel.rules import greedy_schedule
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
-from pypsa_prosumer.bilevel.solvers.compiled import TIE_WEIGHT, CompiledHomes, OperatorPrices
-from pypsa_prosumer.bilevel.solvers.compiled import covers as kernel_covers
+from pypsa_prosumer.bilevel.solvers.compiled import (
+    TIE_WEIGHT,
+    CompiledHomes,
+    OperatorPrices,
+    covers,
+    covers_multipliers,
+)
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED, ResultTables
 from pypsa_prosumer.bilevel.solvers.schedules import empty_schedule, optimal_schedules, place
 from pypsa_prosumer.component.arrays import Array, Arrays
@@ -46,7 +51,7 @@ class PriceResponse:
         behaviour = fleet.behaviour[0]
         self._greedy, self._central = behaviour == "greedy", behaviour == "central"
         exact = ~self._greedy & ~self._central & (fleet.slack[0] == 0)
-        self._priced = kernel_covers(fleet) & ~self._greedy & (exact | ~fleet.has_charges)
+        self._priced = covers(fleet) & ~self._greedy & (exact | ~fleet.has_charges)
         self._priced[fleet.charges.owner[~fleet.charges.is_peak]] = False
         self.optimum = np.full(len(fleet.names), np.nan)
         self._fixed = empty_schedule(fleet)
@@ -111,9 +116,9 @@ class PriceResponse:
         f, found = self.fleet, {}
         if self._priced.any():
             place(f, found, self._homes.multipliers(self._results), self._priced)
-        if (charged := self._priced & f.has_charges).any():
-            x = optimal_schedules(f.take(columns=charged), compiled=False, multipliers=True)
-            place(f, found, {name: x[name] for name in MULTIPLIERS}, charged)
+        if (left := self._priced & ~covers_multipliers(f)).any():
+            x = optimal_schedules(f.take(columns=left), compiled=False, multipliers=True)
+            place(f, found, {name: x[name] for name in MULTIPLIERS}, left)
         blank = np.full(f.hours.shape, np.nan)
         return {
             k: np.where(np.isnan(self.optimum), blank, found.get(k, blank)) for k in MULTIPLIERS

@@ -9,6 +9,7 @@ from pypsa_prosumer.bilevel.solvers.compiled import (
     CompiledHomes,
     OperatorPrices,
     covers,
+    covers_multipliers,
 )
 from pypsa_prosumer.bilevel.solvers.highs import multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED
@@ -74,8 +75,8 @@ def _by_kernel(f: Fleet, prices: Array | None, multipliers: bool) -> tuple[Array
     homes = CompiledHomes(f)
     results, proved, _ = find_optimum(homes, values=multipliers)
     x = {}
-    if multipliers:  # Those of a charge's own rows take a linear programme.
-        x, proved = homes.multipliers(results), proved & ~f.has_charges
+    if multipliers:
+        x, proved = homes.multipliers(results), proved & covers_multipliers(f)
     if prices is not None:
         homes.homes["price_weight"] = TIE_WEIGHT * homes.mean_tariff() / _largest(prices)
         priced = OperatorPrices(prices, prices, np.broadcast_to(0.0, prices.shape))

@@ -38,10 +38,14 @@ _NEAR_GUESS = 0.03  # the first step away from given sizes, relative to them
 class CuttingPlanes:
     """The search for some homes, all in step. It leaves the best values in the homes."""
 
-    def __init__(self, homes: CompiledHomes, guess: Arrays | None = None) -> None:
+    def __init__(
+        self, homes: CompiledHomes, guess: Arrays | None = None, *, values: bool = False
+    ) -> None:
+        """Prepare the search. With `values`, its results hold optimal multipliers too."""
         self.homes, f = homes, homes.fleet
         c, count = f.charges, len(f.names)
         self.failed = np.zeros(count, bool)
+        self._trials: list[tuple[Array, Array, Array]] | None = [] if values else None
 
         changes = (np.diff(c.items.of[:, homes.peak_charges], axis=0) != 0).any(axis=1)
         self._segment = np.r_[0, np.cumsum(changes)].astype(np.int64)
@@ -114,6 +118,7 @@ class CuttingPlanes:
             searching[which] = (cost > promised[which] + _GAP) | ~inside[which]
             searching &= ~self.failed
             if not searching.any():
+                self._mix_values(results)
                 return results
             self._add_cuts(cuts[searching[which]], results, np.flatnonzero(searching))
 
@@ -128,7 +133,8 @@ class CuttingPlanes:
             high = np.minimum(centre + self._radius, self._upper)
             x = self._propose(searching, low / power, high / power)
             if x is None:
-                break
+                self.failed[:] = True
+                return results
             sizes = np.clip(x[self._size] * power, low, high)
             self.sizes[searching] = sizes[searching]
             inside = ((abs(sizes - centre) < 0.999 * self._radius) | ~self._open).all(axis=1)
@@ -137,6 +143,7 @@ class CuttingPlanes:
             np.copyto(homes.peaks.limit, limit, where=searching[self._owner])
             self.failed |= (self._open & (self.sizes > _LARGEST * power)).any(axis=1)
         self.failed |= searching
+        self._mix_values(results)
         return results
 
     def _solve(self, results: ResultTables, searching: Array) -> tuple[Array, Array]:
@@ -158,6 +165,9 @@ class CuttingPlanes:
         homes, s, starts = self.homes.homes[which], self.homes.fleet.storage, self._starts
         carried = (s.kept[starts][:, homes["store"]] * results.energy_value[starts][:, which]).T
         state = results.state_of_charge[np.r_[starts[1:], 0] - 1][:, which].T
+        if self._trials is not None:
+            tables = results.power_value[:, which], results.energy_value[:, which]
+            self._trials.append((which, *tables))
         initial = ~homes["cyclic"]
         by_battery = cuts[..., BY_BATTERY].copy()
         by_battery[:, 0] -= initial * carried[:, 0] * s.initial_pu[0, homes["store"]]
@@ -190,6 +200,21 @@ class CuttingPlanes:
             matrix.indices.astype(np.int32),
             matrix.data,
         )
+
+    def _mix_values(self, results: ResultTables) -> None:
+        """Replace the multipliers of the last trial, which took its limits as given, by true ones.
+
+        They are the mean of all trials' multipliers, weighted by the duals of their planes.
+        """
+        if not self._trials:
+            return
+        duals = np.array(self._highs.getSolution().row_dual)
+        results.power_value[:] = results.energy_value[:] = 0.0
+        for which, power, energy in self._trials:
+            own, duals = np.split(duals, [len(which) * len(self._starts)])
+            weight = own.reshape(len(which), -1)[:, self._segment].T
+            results.power_value[:, which] += weight * power
+            results.energy_value[:, which] += weight * energy
 
     def _propose(self, searching: Array, low: Array, high: Array) -> Array | None:
         """Return the programme's solution with the sizes in a box, or None if it has none."""

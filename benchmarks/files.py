@@ -123,6 +123,7 @@ def main() -> None:
         for name in LAYOUTS:
             year = rows[name] = measure(name, 365, Path(folder, "file.csv"))
             year["over pandas"] = year["ms"] / year["pandas ms"]
+            year["peak over file"] = year["peak MB"] / year["MB"]
             if name in ("AEMO price and demand", "NEM12, one channel"):
                 decade = measure(name, 3650, Path(folder, "file.csv"))
                 year["10 years: time"] = decade["ms"] / year["ms"]

@@ -190,6 +190,8 @@ def parse_cells(
 def _text_cells(path: str, text: str) -> Cells:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     check_shape(path, text.count("\n"), 0)
+    if text.lstrip()[:3] == "```":  # copied from Markdown
+        text = re.sub(r"(?m)^```\w* *$", "", text)
     delimiter = _delimiter(text)
     frame = _read_csv(path, text, delimiter)
     if frame is None:
@@ -207,11 +209,12 @@ def _read_csv(path: str, text: str, delimiter: str) -> pd.DataFrame | None:
 
     It cannot where a quoted cell holds a line break, and it gives up on some files whose rows
     differ much in length. The `csv` module then reads the file, or finds the row that is at fault.
+    That module is also faster for a short and wide table, as pandas takes its time for each column.
     """
     lines = text.removesuffix("\n").split("\n")
-    if max(map(len, lines)) > csv.field_size_limit():
-        return None
     count, width = len(lines), 1 + max(line.count(delimiter) for line in lines)
+    if count < 2000 < 20 * width or max(map(len, lines)) > csv.field_size_limit():
+        return None
     del lines
     check_shape(path, count, count * width)
     header = delimiter.join(map(str, range(width)))  # pandas takes the width from the first row

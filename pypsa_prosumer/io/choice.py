@@ -10,7 +10,7 @@ import pandas as pd
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import Names, key, quoted, suggestion
 from pypsa_prosumer.io.metadata import Metadata, Parsed
-from pypsa_prosumer.io.units import unit_of
+from pypsa_prosumer.io.units import split_unit, unit_of
 
 # The meanings that can stand for an attribute, the closest first.
 WANTED = {
@@ -37,10 +37,9 @@ class FileSeries:
         return (*self.parts[0].keys, self.parts[0].name)
 
     @property
-    def header(self) -> str:
-        """Its column's header as the file spells it, which may say more than its name."""
-        meta = self.parts[0]
-        return meta.table.headers[meta.column] if meta.width == 1 else meta.name
+    def headers(self) -> list[str]:
+        """Its columns' headers as the files spell them, which may say more than its name."""
+        return [meta.table.headers[meta.column] for meta in self.parts if meta.width == 1]
 
     @property
     def meaning(self) -> str | None:
@@ -61,7 +60,12 @@ class Catalogue:
         parts: dict[tuple, Parsed] = defaultdict(list)
         namesakes: dict[tuple, list[int]] = defaultdict(list)
         for data, meta in parsed:
-            labels = tuple(map(key, (*meta.keys, meta.name)))
+            # One file's "load (kW)" continues in another's "load [MW]".
+            name_alone, stated = split_unit(meta.name)
+            unit = unit_of(stated or "")
+            labels = tuple(
+                map(key, (*meta.keys, *((name_alone, unit.kind) if unit else (meta.name, ""))))
+            )
             columns = namesakes[meta.table, labels]
             columns += [meta.column] * (meta.column not in columns)
             parts[labels, columns.index(meta.column)].append((data, meta))
@@ -72,7 +76,7 @@ class Catalogue:
         ]
         self._owners: dict[str, list[int]] = defaultdict(list)
         for place, series in enumerate(self.series):
-            for label in (*series.labels, series.header):
+            for label in (*series.labels, *series.headers):
                 self._owners[label].append(place)
         self._names = Names(self._owners, units=True)
 
@@ -141,7 +145,7 @@ class Catalogue:
     ) -> FileSeries:
         wanted = WANTED.get(attribute, ())
         named = [
-            s for s in candidates if any(self._is(name, s.labels[-1], s.header) for name in asked)
+            s for s in candidates if any(self._is(name, s.labels[-1], *s.headers) for name in asked)
         ]
         if len({s.labels[:-1] for s in named}) == 1 and len(named) > 1:
             both = " and ".join(quoted(s.labels[-1]) for s in named[:2])
@@ -170,7 +174,7 @@ class Catalogue:
             for s in left[:12]
         ]
         listed = ", ".join(map(quoted, labels)) + " and others" * (len(left) > 12)
-        fault = "several series could be" if found else "no series says that it is"
+        fault = "several series could be" if found else "no series is labelled as"
         example = "#".join([self.name.replace("\\", "/").rpartition("/")[2], *asked, labels[0]])
         raise self.error(f"{fault} {attribute}. Choose from {listed}, as in {example}.")
 

@@ -40,15 +40,21 @@ def decimal_marks(cells: Texts) -> str:
     )
 
 
-def plain_numbers(cells: Texts, decimal: str | None) -> Array:
+def plain_numbers(cells: Texts, decimal: str | None, *, grouped: bool = False) -> Array:
     """Return the numbers of the cells that hold nothing else, and NaN for all other cells.
 
-    If the `decimal` mark is not known, only whole numbers are plain.
+    If the `decimal` mark is not known, only whole numbers are plain. If thousands may be `grouped`,
+    the other of point and comma does that.
     """
-    text = "\0".join(cells.tolist()).replace("_", "?")  # Python would read 1_0 as ten.
+    given = "\0".join(cells.tolist())
+    text = given.replace("_", "?")  # Python would read 1_0 as ten.
+    if decimal and grouped and (group := ".,".replace(decimal, "")) in text:
+        whole = rf"\0-?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?![\d{group}])"
+        text = re.sub(whole, lambda match: match[0].replace(group, ""), f"\0{text}")[1:]
     if decimal != ".":
-        text = text.replace(".", "?").replace(decimal or "?", "." if decimal else "?")
-    cells = np.array(text.split("\0"), object)
+        text = text.replace(".", "?").replace(",", "." if decimal else "?")
+    if text != given:
+        cells = np.array(text.split("\0"), object)
     with suppress(ValueError):
         return cells.astype(float)
     # pandas finds the numbers, but does not always round their last digit correctly.

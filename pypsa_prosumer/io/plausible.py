@@ -42,8 +42,8 @@ def _pv_warnings(
         yield f"the PV reaches {values.max():.3g} times its size. Check the unit and the size."
     meta = series.parts[0]
     in_utc = file.zone and not standard_offset(file.zone)
-    converted = file.options.timezone or meta.layout.published
-    converted = converted or (meta.stamps and (meta.stamps.zone or meta.stamps.offset is not None))
+    has_zone = meta.stamps and (meta.stamps.zone or meta.stamps.offset is not None)
+    converted = has_zone or file.options.timezone or meta.layout.published
     # On a network in UTC, the sun may well shine at midnight.
     if not isinstance(times, pd.DatetimeIndex) or (in_utc and converted):
         return

@@ -27,7 +27,7 @@ _OWNED_LABELS = tuple(label for kind in OWNED for label in _labels(kind))
 
 
 @dataclass(frozen=True)
-class Reference:
+class FileReference:
     """A file of series, and perhaps a sheet and a column in it."""
 
     path: Path
@@ -101,7 +101,7 @@ class ProsumerTable:
             if name is None:
                 hint = suggestion(split_unit(header)[0], self.kind.units)
                 raise table.error(
-                    f"this is no input of {self.kind.component}. {hint} To keep a column as a "
+                    f"this is not an input of {self.kind.component}. {hint} To keep a column as a "
                     "note, start its header with #.",
                     column=column,
                 )
@@ -114,9 +114,9 @@ class ProsumerTable:
         return columns
 
     @cached_property
-    def references(self) -> dict[str, dict[int, Reference]]:
+    def references(self) -> dict[str, dict[int, FileReference]]:
         """The files that cells name, by attribute and row."""
-        found: dict[str, dict[int, Reference]] = {}
+        found: dict[str, dict[int, FileReference]] = {}
         for attr, column in self.columns.items():
             if attr not in self.kind.varying:
                 continue
@@ -126,16 +126,16 @@ class ProsumerTable:
                     if not any(file.is_file() for file in find_files(path)[0]):
                         fault = f"there is no file {path}. Give a path from the table's folder."
                         raise self.table.error(fault, row, column)
-                    found.setdefault(attr, {})[row] = Reference(path, match[1])
+                    found.setdefault(attr, {})[row] = FileReference(path, match[1])
         return found
 
     @cached_property
-    def companions(self) -> dict[str, Reference]:
+    def companions(self) -> dict[str, FileReference]:
         """By attribute, the files named as in PyPSA's CSV folders and the sheets named likewise."""
         prefix, varying = self.path.stem.casefold() + "-", self.kind.varying
         named = {r.path for rows in self.references.values() for r in rows.values()}
-        candidates = [(name, Reference(self.path, sheet=name)) for name in self._sheets] + [
-            (path.stem[len(prefix) :], Reference(path))
+        candidates = [(name, FileReference(self.path, sheet=name)) for name in self._sheets] + [
+            (path.stem[len(prefix) :], FileReference(path))
             for path in sorted(self.path.parent.iterdir())
             if path.stem.casefold().startswith(prefix)
             and path.suffix.lower() in SUFFIXES
@@ -143,7 +143,7 @@ class ProsumerTable:
             and not self._in_a_sheet
             and not key(path.stem[len(prefix) :]).startswith(_OWNED_LABELS)
         ]
-        found: dict[str, Reference] = {}
+        found: dict[str, FileReference] = {}
         for label, reference in candidates:
             what = f"the sheet {label!r}" if reference.sheet else str(reference.path)
             attr = self._attributes.get(key(label), "")

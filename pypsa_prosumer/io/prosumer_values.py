@@ -19,7 +19,7 @@ from pypsa_prosumer.io.cells import Array
 from pypsa_prosumer.io.choice import FileSeries
 from pypsa_prosumer.io.labels import Names, key, quoted, suggestion
 from pypsa_prosumer.io.options import options_for
-from pypsa_prosumer.io.prosumer_table import ProsumerTable, Reference
+from pypsa_prosumer.io.prosumer_table import FileReference, ProsumerTable
 from pypsa_prosumer.io.reading import needs_size, read_values
 from pypsa_prosumer.io.series import SeriesFile
 from pypsa_prosumer.io.snapshots import Snapshots
@@ -85,7 +85,7 @@ def _column(
     for row in rows:
         cell = table.text[row, column]
         if np.isnan(values[row]) and cell and not given.kind.is_optional(attr):
-            fault = f"{quoted(cell)} is no value. Give one, or empty the cell for the default."
+            fault = f"{quoted(cell)} is not a value. Give one, or empty the cell for the default."
             raise table.error(fault, row, column)
         if kind == "int" and cell and not values[row].is_integer():
             raise table.error(f"{quoted(cell)} is not a whole number. Correct it.", row, column)
@@ -124,7 +124,7 @@ def _hours_of_day(
     """Read spans such as "18 to 7" and "6:30-9, 18-22"."""
     text = table.text[row, column]
     if re.sub(r"and|[\s,;&]", "", _SPAN.sub("", text.lower())):
-        fault = f"{quoted(text)} are no hours of the day. Write them as in 6 to 9, 17:30 to 22."
+        fault = f"{quoted(text)} are not hours of the day. Write them as in 6 to 9, 17:30 to 22."
         raise table.error(fault, row, column)
     spans = (list(map(int, match.groups("0"))) for match in _SPAN.finditer(text.lower()))
     return tuple((a + b / 60, c + d / 60) for a, b, c, d in spans) or None
@@ -175,7 +175,7 @@ class SeriesReader:
                 series[attr][row] = self._values(file, [source], attr, row)
         return series
 
-    def _open(self, reference: Reference, attr: str) -> SeriesFile:
+    def _open(self, reference: FileReference, attr: str) -> SeriesFile:
         path = reference.path
         place = (path, attr if path.suffix.lower().startswith(".xls") else None)
         if place not in self._files:
@@ -187,7 +187,7 @@ class SeriesReader:
         return self._files[place]
 
     def _named_sources(
-        self, file: SeriesFile, reference: Reference, attr: str, row: int
+        self, file: SeriesFile, reference: FileReference, attr: str, row: int
     ) -> list[FileSeries]:
         table, column = self._given.table, self._given.columns[attr]
         name, bus = self._static.at[row, "name"], self._static.at[row, self._given.kind.needs[0]]
@@ -207,7 +207,7 @@ class SeriesReader:
         used = {source.labels[0] for source in sources.values()}
         for label in (source.labels[0] for source in catalogue.series):
             if label not in used:
-                fault = f"{quoted(label)} is no {self._given.kind.noun} of the table."
+                fault = f"{quoted(label)} is not among the table's {self._given.kind.noun}s."
                 raise file.error(f"{fault} {suggestion(label, names)}")
         # Of "a" and "A", a column "a" belongs to the first alone.
         return {r: s for r, s in sources.items() if r in (exact.find(s.labels[0]) or [r])}

@@ -130,7 +130,7 @@ class SeriesFile:
                 raise self.error(
                     f"the clocks of {self.zone} skip or repeat the snapshot {starts[unclear][0]}. "
                     "Give network_timezone a zone without daylight saving, such as "
-                    f"Etc/GMT{-standard // 3600:+d}."
+                    f"{fixed(standard) if standard % 3600 else f'Etc/GMT{-standard // 3600:+d}'}."
                 )
         return utc + standard
 

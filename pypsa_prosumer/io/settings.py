@@ -1,18 +1,18 @@
-"""Users' settings: their TOML files, and checks of single values."""
+"""Read TOML files of settings, and check single settings."""
 
 import math
 import tomllib
 from collections.abc import Collection, Iterable
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import suggestion
+from pypsa_prosumer.validators import Range, require_number
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML file, or say in one line why not."""
+    """Return the content of a TOML file, or raise an `InputError` of one line."""
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -24,14 +24,14 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def check_keys(where: str, values: Iterable[str], known: Collection[str]) -> None:
-    """Refuse a setting that is not known."""
+    """Raise `InputError` for a setting that is not known."""
     for key in values:
         if key not in known:
             raise InputError(f"Unknown setting {key!r} in {where}. {suggestion(key, known)}")
 
 
 def as_list(value: Any) -> list[Any]:
-    """Take one value or several."""
+    """Return one value, or several, as a list."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -43,14 +43,11 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
 
 
 def check_type(name: str, value: Any, kind: type, wanted: str) -> None:
-    """Refuse a value of another type."""
+    """Raise `InputError` for a value of another type."""
     if not isinstance(value, kind):
         raise InputError(f"{name} is {value!r}. Give {wanted}.")
 
 
 def check_number(name: str, value: Any, below: float = math.inf) -> float:
-    """Return a number of 0 or more."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
-        limit = "" if math.isinf(below) else f" and below {below:g}"
-        raise InputError(f"{name} is {value!r}. Give a number of 0 or more{limit}.")
-    return abs(float(value))  # -0.0 would be another name
+    """Return a setting as a float of 0 or more. -0.0 becomes 0.0, as runs are named after it."""
+    return abs(require_number(value, name, Range(0, below, True, False)))

@@ -41,7 +41,7 @@ class Snapshots:
         if not isinstance(index, pd.Index):
             index = pd.Index(index if pd.api.types.is_list_like(index) else [])
         if index.empty or index.get_level_values(-1).hasnans:
-            raise InputError("snapshots is empty, or holds what is no time. Give n.snapshots.")
+            raise InputError("snapshots is empty, or has a missing time. Give n.snapshots.")
         clock = index if network is None else network
         times, hours = dates.snapshot_times(clock), dates.snapshot_hours(clock)
         stamps = None

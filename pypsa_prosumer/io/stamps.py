@@ -38,6 +38,7 @@ _BETWEEN = re.compile(
     r" [-–] | to |(?<=[\dZ])/(?=\d{4}-)|(?<=\d:\d\d)[-–](?=\d\d?:\d\d$|\d\d[./]\d\d[./]\d)"
 )
 _SERIAL_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
+_GROUPED_DATE = re.compile(r"^(19|20)[,.' ](\d{3})[,.' ](\d{3})$")  # 20,240,101
 _AS_FLOAT = re.compile(r"^(|\d{4}|\d{6})[.,]0+$")  # what follows the date in 20240101.0
 _EXAMPLE = "2010-01-12 13:30"
 
@@ -83,6 +84,8 @@ def read_stamps(
     table.check_complete()
     header = " ".join(table.headers[c] for c in (column, clock_column) if c is not None)
     cells, days = table.column(column), None
+    if _GROUPED_DATE.fullmatch(cells[0]):
+        cells = np.array([_GROUPED_DATE.sub(r"\1\2\3", cell) for cell in cells], object)
     if all(map(_SERIAL_DAY.fullmatch, cells)):  # a spreadsheet's dates that lost their format
         serial = np.array([cell.replace(",", ".") for cell in cells], float)
         days = 60 * np.round((serial - 25569) * 1440)
@@ -92,7 +95,7 @@ def read_stamps(
         days = _read(table, column, cells, True, consecutive)[0]
 
     timed = column if clock_column is None else clock_column
-    starts, ends = _split_intervals(table, timed)
+    starts, ends = _split_intervals(table, timed, cells if days is None else table.column(timed))
     clock, zones = _read(table, timed, starts, days is None, consecutive)
     clock, lengths = clock if days is None else clock + days, None
     offset, words = _offsets(zones)
@@ -116,17 +119,19 @@ def _offsets(zones: Texts) -> tuple[Array | None, str]:
     return None if np.isnan(offsets).all() else offsets[codes], words
 
 
-def _split_intervals(table: TextTable, column: int) -> tuple[Texts, Texts | None]:
+def _split_intervals(table: TextTable, column: int, cells: Texts) -> tuple[Texts, Texts | None]:
     """Return the starts and ends if the cells are intervals, or else the cells and None."""
-    cells = table.column(column)
     if not (between := _BETWEEN.search(cells[0])):
         return cells, None
     # 10:00-05:00 has an offset from UTC. An interval's end differs from row to row.
     ends_in_clock = between[0] == "-" and re.search(r"-\d\d?:\d\d$", cells[0])
     if ends_in_clock and len({cell[-5:] for cell in cells[:3]}) < 3:
         return cells, None
-    starts, marks, ends = np.frompyfunc(str.rpartition, 2, 3)(cells, between[0])
-    table.refuse_cells(marks == "", column, "is no interval, as the first row is. Correct the row.")
+    mark = between[0].replace("–", "-")
+    starts, marks, ends = np.array([c.replace("–", "-").rpartition(mark) for c in cells], object).T
+    table.refuse_cells(
+        marks == "", column, "is not an interval, as the first row is. Correct the row."
+    )
     return starts, ends
 
 
@@ -159,7 +164,7 @@ def _read(
     fault = f"is not a date and time. Write it as {_EXAMPLE}, or delete the row."
     table.refuse_cells(pd.isna(zones)[time_codes], column, fault)
     seconds = seconds[time_codes]
-    table.refuse_cells(np.isnan(seconds), column, f"is no possible time. Write it as {_EXAMPLE}.")
+    table.refuse_cells(np.isnan(seconds), column, f"is not a valid time. Write it as {_EXAMPLE}.")
     if dated:
         date_codes, dates = pd.factorize(dates)
         seconds += _days(table, column, dates, date_codes[codes], consecutive)
@@ -177,7 +182,7 @@ def _match_time(text: str) -> re.Match[str] | None:
 
 
 def _times_of_day(cells: Texts) -> tuple[Array, Texts]:
-    """Return the seconds since midnight and the zone, which is None if a cell is no time of day."""
+    """Return the seconds since midnight, and the zone or None for a cell that has no time."""
     # 0 to 23 are hours, as in 2024010113. Otherwise 30 is 00:30, without its leading zeros.
     hours_alone = all(len(cell) == 2 and cell.isdecimal() for cell in cells)
     texts, zones, next_day = [], np.full(len(cells), None), np.zeros(len(cells))
@@ -215,7 +220,7 @@ def _days(
         days = by_day if dayfirst else by_month
         if (np.isnan(days) & ~np.isnan(np.fmax(by_day, by_month))).any():
             order = f" with the {'day' if dayfirst else 'month'} first"
-    fault = f"is no possible time{order}. Write it as {_EXAMPLE}."
+    fault = f"is not a valid time{order}. Write it as {_EXAMPLE}."
     table.refuse_cells(np.isnan(days)[codes], column, fault)
     return days[codes]
 

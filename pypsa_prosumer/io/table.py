@@ -181,7 +181,7 @@ class TextTable:
         A missing number is NaN, and a missing unit is empty.
         """
         columns = np.broadcast_to(columns, rows.shape)
-        numbers, units = plain_numbers(cells, self._decimal(".")), np.full(len(cells), "", object)
+        numbers = plain_numbers(cells, self._decimal("."), grouped=bool(self._decimal(",")))
         others = np.flatnonzero(np.isnan(numbers))
         codes, texts = pd.factorize(cells[others])
         parsed = []
@@ -192,9 +192,12 @@ class TextTable:
                 at = others[codes == code][0]
                 raise self.error(f"{quoted(cell)} {error}", rows[at], columns[at]) from None
         numbers[others] = np.array([number for number, _ in parsed])[codes]
-        units[others] = np.array([unit or "" for _, unit in parsed], object)[codes]
-        unit = pd.Series(units, dtype=object)
-        return pd.DataFrame({"number": numbers, "unit": unit, "row": rows, "column": columns})
+        unit_codes, units = pd.factorize(np.array(["", *(u or "" for _, u in parsed)], object))
+        in_cells = np.zeros(len(cells), np.int32)
+        in_cells[others] = unit_codes[1:][codes]
+        unit = pd.Categorical.from_codes(in_cells, units)
+        found = {"number": numbers, "unit": unit, "row": rows, "column": columns}
+        return pd.DataFrame(found, copy=False)
 
     def convert(
         self, parsed: pd.DataFrame, unit: str, stated: str | None, hours: Array | None = None
@@ -205,7 +208,7 @@ class TextTable:
         energy is converted to power.
         """
         values = parsed["number"].to_numpy(copy=True)
-        codes, own_units = pd.factorize(parsed["unit"].to_numpy())
+        codes, own_units = pd.factorize(parsed["unit"])
         for code, own in enumerate(own_units):
             here = codes == code
             given = unit_of(own or stated or "") if own or stated else Unit(unit)
@@ -213,7 +216,7 @@ class TextTable:
                 values[here] /= hours[here]
             elif not given or given.kind not in (unit, unit.removesuffix("/month")):
                 raise self.error(
-                    f"the unit is one of {given.kind}, but {unit} is needed. Convert the values, "
+                    f"the unit converts to {given.kind}, but {unit} is needed. Convert the values, "
                     "or correct the unit."
                     if given
                     else f"{quoted(stated or '')} looks like a unit, but is not understood. Write "

@@ -64,7 +64,7 @@ def find_header(cells: Cells) -> int:
         position -= 1
     if position < 0 or not _is_header(rows[position], column):
         raise cells.error(
-            "this is no header, or its time is wrong. Start the table with a row of names, such "
+            "this is not a header, or its time is wrong. Start the table with a row of names, such "
             "as time,NSW,VIC.",
             max(position, 0),
         )
@@ -169,14 +169,11 @@ def with_zone(table: TextTable, stamps: Stamps) -> Stamps:
     values = (h for h, cell in zip(table.headers, table.text[0], strict=True) if ":" not in cell)
     stated = [
         stamps.header,
-        f"({stamps.zone_words})" * bool(stamps.zone_words),
         *(" ".join(pd.unique(table.column(c))[:20]) for c in table.find_all("timezone", "tz")),
         *(match[1] for header in values if (match := _ZONED.search(header))),
     ]
     try:
-        zone = next(filter(None, map(zone_in, filter(None, stated))), None)
-        if stamps.zone_words and not zone:
-            raise ValueError(stamps.zone_words)
+        zone = _zone_beside(stamps) or next(filter(None, map(zone_in, stated)), None)
     except ValueError as word:
         if table.options.timezone:
             return stamps
@@ -188,6 +185,19 @@ def with_zone(table: TextTable, stamps: Stamps) -> Stamps:
     return replace(stamps, zone=zone)
 
 
+def _zone_beside(stamps: Stamps) -> str | None:
+    """Return the zone that follows the stamps. A ValueError holds words that name none, or two."""
+    words = [
+        word for word in stamps.zone_words.split() if word.lower() not in stamps.header.lower()
+    ]
+    if not words:
+        return None
+    zone = zone_in(f"({' '.join(words)})")
+    if not zone or sum("/" in word for word in words) > 1:
+        raise ValueError(" ".join(words))
+    return zone
+
+
 def _whole_numbers(table: TextTable, column: int, low: int, high: int) -> Seconds:
     """Return a column of whole numbers from `low` to `high`. Months may be named."""
     codes, texts = pd.factorize(table.column(column))
@@ -196,7 +206,7 @@ def _whole_numbers(table: TextTable, column: int, low: int, high: int) -> Second
         texts = [named.get(text[:3].lower(), text) for text in texts]
     texts = [whole_number_text(text) for text in texts]
     numbers = np.array([int(t) if t.isdecimal() and len(t) < 5 else -1 for t in texts])[codes]
-    fault = f"is no whole number from {low} to {high}. Correct the row."
+    fault = f"is not a whole number from {low} to {high}. Correct the row."
     table.refuse_cells((numbers < low) | (numbers > high), column, fault)
     return numbers
 
@@ -205,8 +215,20 @@ def _split_dates(table: TextTable, year: int | None, month: int, day: int) -> St
     years = TYPICAL_YEAR if year is None else _whole_numbers(table, year, 1700, 2200)
     months = (12 * (years - 1970) + _whole_numbers(table, month, 1, 12) - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (_whole_numbers(table, day, 1, 31) - 1)
-    table.refuse_cells(days.astype("M8[M]") != months, day, "is no day of its month. Correct it.")
+    table.refuse_cells(
+        days.astype("M8[M]") != months, day, "is not a day of its month. Correct it."
+    )
     return Stamps("", day, days.astype(np.int64) * DAY, typical=year is None)
+
+
+def _periods_a_day(days: Seconds, numbers: Seconds) -> Seconds:
+    """Return the number of periods in each row's day, which changes when a market's step does.
+
+    A single day that stops short, unless it is the first, is taken to lack rows.
+    """
+    last = pd.Series(numbers).groupby(days).max()
+    steady = (last == last.shift(-1)) | (last == last.shift(1).fillna(last))
+    return last.where(steady & last.isin(PERIODS_A_DAY), numbers.max())[days].to_numpy()
 
 
 def _add_time_of_day(
@@ -217,7 +239,7 @@ def _add_time_of_day(
     if is_clock(table.text[0, column]):
         codes, texts = pd.factorize(table.column(column))
         seconds = seconds_of_day(texts)[codes]
-        table.refuse_cells(np.isnan(seconds), column, "is no time of day. Write it as 13:30.")
+        table.refuse_cells(np.isnan(seconds), column, "is not a time of day. Write it as 13:30.")
         return replace(days, header=header, clock=days.clock + seconds.astype(np.int64))
     numbers = _whole_numbers(table, column, int(counts), 288 if counts else 24)
     if counts and numbers.max() not in PERIODS_A_DAY:
@@ -228,7 +250,7 @@ def _add_time_of_day(
             column,
         )
     if counts or (minute is None and numbers.min() == 1 and numbers.max() == 24):
-        lengths = np.full(len(numbers), DAY // numbers.max())
+        lengths = DAY // _periods_a_day(days.clock, numbers)
         clock = days.clock + (numbers - 1) * lengths
         return replace(days, header=header, clock=clock, lengths=lengths)
     minutes = 0 if minute is None else _whole_numbers(table, minute, 0, 60)

@@ -67,12 +67,12 @@ class SeriesValues:
         """Return the error for a value that is needed and missing."""
         fault = "the value is missing"
         if self["quality"][value] == NULL:
-            fault = f"its {self.locate(value)[0].layout.null_flag}, so it is no reading"
+            fault = f"its {self.locate(value)[0].layout.null_flag}, so it is not a valid reading"
         return self.error(value, f"{fault}. Fill it in{other_remedy}.", with_column=True)
 
     def unit(self, value: int) -> str | None:
         """Return a value's unit as the file writes it, in the cell or elsewhere."""
-        return self["unit"][value] or self.series.unit(self.parts[self["part"][value]])
+        return self.frame["unit"].iat[value] or self.series.unit(self.parts[self["part"][value]])
 
     def unit_kind(self) -> str | None:
         """Return the first value's unit as MW, MWh and so on: "" if none, None if unknown."""
@@ -98,7 +98,7 @@ class SeriesValues:
             at = used[bad].min()
             fault = f"is below {quantity.low:g}. Correct it, or empty the cell if it marks a gap."
             if np.isinf(values[at]):
-                fault = "is endless. Give a finite number, or empty the cell if it marks a gap."
+                fault = "is infinite. Give a finite number, or empty the cell if it marks a gap."
             elif values[at] > quantity.high:
                 unit = "times the file's capacity" if quantity.of_capacity else quantity.unit
                 fault = f"is above {quantity.high:g} {unit}. Correct it."
@@ -144,15 +144,16 @@ def _unpivot(data: pd.DataFrame, meta: Metadata) -> pd.DataFrame:
     within = np.tile(np.arange(width), len(data))
     cells = data.iloc[:, meta.column : meta.column + width].to_numpy().ravel()
     frame = meta.table.parse(cells, np.repeat(rows, width), meta.column + within)
-    for name in ("time", "utc_offset", "length", "sampled", "currency"):
-        if name in data:
-            frame[name] = np.repeat(data[name].to_numpy(), width)
+    more = {
+        name: np.repeat(data[name].to_numpy(), width)
+        for name in ("time", "utc_offset", "length", "sampled", "currency")
+        if name in data
+    }
     if width > 1:
-        frame["time"] += (within * frame["length"].to_numpy()).astype("timedelta64[s]")
-    if meta.quality is None:
-        frame["quality"] = np.int8(MEASURED)
-    else:
-        quality = meta.quality[rows].reshape(len(rows), -1)
-        frame["quality"] = np.broadcast_to(quality, (len(rows), width)).ravel()
-        frame["number"] = frame["number"].mask(frame["quality"] == NULL)
-    return frame
+        more["time"] += (within * more["length"]).astype("timedelta64[s]")
+    quality = (
+        np.int8(MEASURED) if meta.quality is None else meta.quality[rows].reshape(len(rows), -1)
+    )
+    more["quality"] = np.broadcast_to(quality, (len(rows), width)).ravel()
+    more["number"] = np.where(more["quality"] == NULL, np.nan, frame["number"])
+    return pd.DataFrame({**frame, **more}, copy=False)

@@ -7,6 +7,7 @@ import re
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from unicodedata import normalize
 from zoneinfo import TZPATH, available_timezones
 
 import numpy as np
@@ -73,7 +74,9 @@ def zone_in(header: str) -> str | None:
     >>> zone_in("time (UTC + 10)"), zone_in("MTU (CET/CEST)"), zone_in("start")
     ('UTC+10:00', 'Europe/Brussels', None)
     """
-    text = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", header).lower().replace("−", "-")
+    text = (
+        re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", normalize("NFKC", header)).lower().replace("−", "-")
+    )
     if area := _AREA.search(text):
         if area[0] not in _names():
             raise ValueError(area[0])
@@ -106,7 +109,8 @@ def zone_in(header: str) -> str | None:
 def offset_of(zone: str) -> float:
     """Return the seconds from UTC of what follows a time, or NaN if that is no fixed offset."""
     if match := re.fullmatch(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?", zone):
-        return int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+        seconds = 3600 * int(match[2]) + 60 * int(match[3] or 0)
+        return int(match[1] + "1") * seconds if seconds <= 14 * 3600 else np.nan
     return 3600 * (HOURS | SEASONAL_HOURS).get(zone, np.nan)
 
 
@@ -119,8 +123,10 @@ def standard_offset(zone: object) -> int:
 def nearest_zone(latitude: float, longitude: float) -> str | None:
     """Return the zone of the nearest city in the tz database, or None if its list is missing."""
     package = find_spec("tzdata")
-    folders = [*TZPATH, *([Path(package.origin or "").parent / "zoneinfo"] if package else [])]
-    tables = [path for folder in folders if (path := Path(folder, "zone.tab")).is_file()]
+    folders = [Path(folder) for folder in TZPATH]
+    if package and package.origin:
+        folders.append(Path(package.origin).parent / "zoneinfo")
+    tables = [path for folder in folders if (path := folder / "zone.tab").is_file()]
     if not tables:
         return None
     # Coordinates are written as -3157+11551, in degrees, minutes and perhaps seconds.

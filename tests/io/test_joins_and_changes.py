@@ -68,6 +68,11 @@ class TestOverlaps:
         meter, drawn = made.channel()
         same(read(made.nem12(meter), made.nem12(meter)), drawn)
 
+    def test_files_may_differ_in_their_unit(self, read):
+        files = LOAD[:24].rename("load (MW)"), 1000 * LOAD[24:].rename("Load [kW]")
+        for wanted in ("", "#load", "#Load [kW]"):
+            same(read(*files, wanted=wanted), LOAD)
+
     def test_value_takes_the_place_of_an_empty_cell(self, read):
         same(read(LOAD.mask(DAYS.isin(DAYS[31:])), LOAD[24:]), LOAD)
 
@@ -151,6 +156,11 @@ class TestChangeOfStep:
         coarser = pd.concat([self.QUARTERS.shift(-1, "D"), LOAD[24:]]).rename("load")
         same(read(coarser), made.hourly(coarser))
 
+    def test_periods_that_are_counted(self, read):
+        number = self.BOTH.groupby(self.BOTH.index.day).cumcount() + 1
+        rows = [(f"{t:%Y-%m-%d}", number[t], value) for t, value in self.BOTH.items()]
+        same(read(made.lines(["date,period,load"], *rows)), made.hourly(self.BOTH))
+
     @pytest.mark.parametrize("missing", [[10], [40, 41, 42], range(41, 53, 2), [25]])
     def test_gaps_are_still_gaps(self, read, missing):
         with pytest.raises(InputError, match="h are missing"):
@@ -170,6 +180,12 @@ class TestCurrency:
         price = LOAD.to_frame("price")
         with pytest.raises(InputError, match="the currency is EUR, but it is GBP"):
             read(price[:24].assign(unit="£/MWh"), price[24:].assign(unit="€/MWh"), attribute=TARIFF)
+        with pytest.raises(InputError, match="b.csv, row 2: the currency is EUR, but it is PLN"):
+            read(
+                price[:24].add_suffix(" [PLN/MWh]"),
+                price[24:].add_suffix(" [EUR/MWh]"),
+                attribute=TARIFF,
+            )
         units = ["$/MWh"] * 24 + ["AUD/MWh"] * 24
         same(read(price.assign(unit=units), attribute=TARIFF), LOAD)
 
@@ -265,3 +281,17 @@ def test_nem12_below_a_title(read, title):
     same(read(title + made.nem12(first) + made.nem12(second), on=both.index), both)
     joined = "Meter data\n" + made.nem12(first) + "Meter data\n" + made.nem12(second) + "The end\n"
     same(read(joined, on=both.index), both)
+    noted = first.replace("\n", "\nExported on,2024-01-15\n", 1)
+    for text in (made.nem12("Meter data\n", noted, second), noted + second):
+        same(read(text, on=both.index), both)
+    with pytest.raises(InputError, match="row 5: a record of NEM12 starts with"):
+        read(made.nem12(first, second.replace("200", "x", 1)), on=both.index)
+
+
+def test_other_ways_in_which_a_file_is_passed_on(read):
+    meter, drawn = made.channel()
+    same(read(re.sub(r"300,20(\d{3})(\d{3})", r'300,"20,\1,\2"', meter)), drawn)
+    same(read(f"```csv\n{LOAD.to_csv()}```\n"), LOAD)
+    text, load = made.entsoe()
+    text = text.replace(":00 - ", ":00 – ", 3).replace("(CET/CEST)", "（CET/CEST）")
+    same(read(text, on=load.index, network_timezone="UTC"), load)

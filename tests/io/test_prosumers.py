@@ -307,7 +307,10 @@ def test_faults_are_named_and_change_nothing(untouched, write, text, message):
 @pytest.mark.parametrize(
     ("file", "message"),
     [
-        ("prosumers__demand", "'suburbb' is no aggregator of the table. Did you mean 'suburb'"),
+        (
+            "prosumers__demand",
+            "'suburbb' is not among the table's aggregators. Did you mean 'suburb'",
+        ),
         ("prosumers__demnad", "would be left out. Rename it after demand"),
         ("prosumers__pv_p_nom", "cannot vary in time"),
     ],

@@ -117,7 +117,7 @@ def damaged(text, rng):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(15), pytest.param(range(15, 150), marks=pytest.mark.slow)], ids=len
+    "seeds", [range(5), pytest.param(range(5, 150), marks=pytest.mark.slow)], ids=len
 )
 @pytest.mark.parametrize("name", SAMPLES)
 def test_damage_gives_a_series_or_an_input_error(tmp_path, name, seeds):

@@ -132,7 +132,7 @@ def test_stores_in_a_sheet_and_as_pypsa_exports_them(tmp_path):
         (
             "bus,cars,ev_at_home\nNSW,1,18-Jul",
             "",
-            "row 2, column 'ev_at_home'.*no hours of the day",
+            "row 2, column 'ev_at_home'.*not hours of the day",
         ),
         ("bus,cars\nNSW,-1", "", "row 2: its cars cannot be added"),
         ("bus,cars,ev_kwh_per_day\nNSW,1,400", "", "row 2: its cars cannot be added"),
@@ -190,6 +190,7 @@ def test_new_attributes_follow_from_the_attribute_tables(write):
     assert n.c.prosumer_stores.dynamic["outflow"]["a store"].tolist() == [0, -1, 1, 0]
 
 
+@pytest.mark.slow
 def test_table_of_charges_and_as_pypsa_exports_it(write, tmp_path):
     path = write(
         "name,bus\na,NSW",
@@ -226,6 +227,7 @@ def test_faults_of_charges_are_named_and_change_nothing(write, rows, message):
     assert n.c.prosumer_charges.static.empty
 
 
+@pytest.mark.slow
 def test_cars_keep_the_households_clock(write):
     by_table, by_call = network(), network()
     for n in (by_table, by_call):

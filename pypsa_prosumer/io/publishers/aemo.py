@@ -56,11 +56,12 @@ def read_table(layout: Layout, table: TextTable, skip: int = 0) -> Parsed:
     quality = None
     for column in table.find_all("qi"):  # Rooftop PV's quality indicator is 0 for no estimate.
         quality = NULL * (table.numbers(column, "", np.arange(len(table))) == 0)
-    return [
-        (data, replace(meta, quality=quality) if meta.meaning == "pv" else meta)
-        for data, generic in read_columns(layout, table, times, [place, *table.find_all("type")])
-        for meta in [_described(generic)]
-    ]
+    parsed = []
+    for data, meta in read_columns(layout, table, times, [place, *table.find_all("type")]):
+        if key(meta.name).startswith("power"):
+            meta = replace(meta, quality=quality)
+        parsed.append((data, _described(meta)))
+    return parsed
 
 
 def _stamps(table: TextTable, column: int) -> Stamps:

@@ -24,7 +24,7 @@ from pypsa_prosumer.io.times import Times, with_zone
 from pypsa_prosumer.io.units import split_unit
 
 LAYOUT = Layout("ENTSO-E", stamps="start")
-_TIME = re.compile(r"(?:time|mtu) ?\(.+\)|mtu", re.I)
+_TIME = re.compile(r"(?:time|mtu)\(.+\)|mtu")
 _AREA = re.compile(r"(?:^| - )((?:bzn|cta|cty|mba)\|.+|(?<= - )[^\[\]]+ \(\w\w\))$", re.I)
 _MEANINGS = {  # by the start of a header
     "actualtotalload": "demand",
@@ -47,7 +47,9 @@ def _meaning(header: str) -> str | None:
 
 def _is_header(row: list[str]) -> bool:
     generation = any(re.search("actualaggregated|^productiontype$", key(cell)) for cell in row)
-    return any(map(_TIME.fullmatch, row)) and (generation or any(map(_meaning, row)))
+    return any(_TIME.fullmatch(key(cell)) for cell in row) and (
+        generation or any(map(_meaning, row))
+    )
 
 
 def read(cells: Cells, options: ReadOptions) -> Parsed | None:
@@ -57,7 +59,7 @@ def read(cells: Cells, options: ReadOptions) -> Parsed | None:
         return _read_extract(TextTable.below(cells, extract, options))
     if (header := cells.find_row(_is_header, 10)) is None:
         return None
-    time = next(column for column, cell in enumerate(cells.row(header)) if _TIME.fullmatch(cell))
+    time = next(c for c, cell in enumerate(cells.row(header)) if _TIME.fullmatch(key(cell)))
     table = TextTable.below(cells, header, options)
     if " - " in table.text[0, time]:  # Spreadsheets leave an interval as it is.
         table.options = replace(options, dayfirst=True)
@@ -85,7 +87,9 @@ def _read_extract(table: TextTable) -> Parsed | None:
     codes, texts = pd.factorize(table.column(length))
     matches = (re.fullmatch(r"PT([1-9][0-9]?)M", text.upper()) for text in texts)
     lengths = np.array([60 * int(match[1]) if match else 0 for match in matches])[codes]
-    table.refuse_cells(lengths == 0, length, "is no length such as PT15M. Download the file again.")
+    table.refuse_cells(
+        lengths == 0, length, "is not a length such as PT15M. Download the file again."
+    )
     times = Times(replace(stamps, zone="UTC", lengths=lengths), [time, length])
 
     keys = [area, *table.find_all("contracttype", "sequence", "production type")]

@@ -55,7 +55,7 @@ def read(reports: Sequence[Cells], options: ReadOptions) -> Parsed:
         table = _joined(header, blocks[header], options)
         name, time = "_".join(filter(None, header[1:3])), table.find(*aemo.TIMES)
         # Daily reports repeat a table in an older version.
-        if newest.setdefault((key(name), table.text[0, time]), _version(header)) == _version(
+        if newest.setdefault((key(name), str(table.text[0, time])), _version(header)) == _version(
             header
         ):
             coarser = 10 * key(name).startswith(("trading", "tregion"))

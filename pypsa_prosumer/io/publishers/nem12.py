@@ -88,7 +88,7 @@ def read(cells: Cells, options: ReadOptions) -> Parsed | None:
 def _first_record(cells: Cells) -> int | None:
     """Return the 100 record, or the first 200 record, with which distributors' portals start."""
     head = cells.head[:30]
-    kinds = [*(whole_number_text(row[0]) for row in head), ""]
+    kinds = [whole_number_text(row[0]) for row in head]
     for position, row in enumerate(head):
         kind, version = kinds[position], "".join(row[1:2]).upper()
         if kind == "100" and version == "NEM13":
@@ -96,7 +96,7 @@ def _first_record(cells: Cells) -> int | None:
             raise cells.error(fault, position)
         if kind == "100" and version == "NEM12":
             return position
-        if kind == "200" and len(row) > 8 and row[7].isalpha() and kinds[position + 1] == "300":
+        if kind == "200" and len(row) > 8 and row[7].isalpha() and "300" in kinds[position:]:
             return position
     return None
 
@@ -104,13 +104,14 @@ def _first_record(cells: Cells) -> int | None:
 def _record_kinds(cells: Cells, start: int) -> NDArray[np.str_]:
     """Return the number that starts each row, which is empty for a title or a comment."""
     kinds = np.array([whole_number_text(text)[:4] for text in cells.text[:, 0]])
-    # Text is a title or a note if it stands before a file's 100 record or after its 900 record.
     marks = np.isin(kinds, _RECORDS) & (np.arange(len(kinds)) >= start)
     previous = np.r_[["900"], kinds[marks]][marks.cumsum()]
-    outside = ~marks & (previous == "900")
-    if (unknown := ~marks & ~outside & ~np.char.startswith(kinds, "#")).any():
-        fault = f"a record of NEM12 starts with one of {', '.join(_RECORDS)}. {_AGAIN}"
-        raise cells.error(fault, int(unknown.argmax()))
+    # Anything may stand before and after a file. Within it, only words that are no damaged record.
+    for row in np.flatnonzero(~marks & (previous != "900")).tolist():
+        first, *others = cells.row(row)
+        if first[:1].isdecimal() or (len(others) > 2 and any(map(str.isdecimal, others))):
+            fault = f"a record of NEM12 starts with one of {', '.join(_RECORDS)}."
+            raise cells.error(f"{fault} Correct or delete the row, or ask for the file again.", row)
     kinds[~marks] = ""
     # Every file that a 100 record opens must be closed, also where several were joined.
     for last in [*(np.flatnonzero(kinds == "100")[1:] - 1), len(cells) - 1]:

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pypsa_prosumer.ac.island import PowerFlow
 from pypsa_prosumer.ac.kernel.arrays import MAGNITUDE
@@ -55,6 +56,19 @@ def warn_of_negative_load(subject: str, stacklevel: int = 3) -> None:
         "split_loads(demand_is_net=True) does, and keep grow='demand'.",
         stacklevel=stacklevel,
     )
+
+
+def warn_of_earlier_export(loads: pd.DataFrame) -> None:
+    """Warn if a net's loads include prosumers whose PV and batteries cannot be told from demand."""
+    if "inverter_mva" in loads and not {"behind_meter_mw", "pv_mw"} & set(loads):
+        netted = loads["type"].eq("ProsumerAggregator") & (loads["inverter_mva"] > 0)
+        if netted.any():
+            warnings.warn(
+                f"Load {loads['name'][netted].iloc[0]!r} has no behind_meter_mw, so its PV and "
+                "battery grow with its demand. Versions before 0.3 did not write that column. "
+                "Convert the snapshot again with to_pandapower, or pass grow='net'.",
+                stacklevel=3,
+            )
 
 
 def warn_of_unused_options(points: OperatingPoints, options: Options) -> None:

@@ -20,6 +20,7 @@ from pypsa_prosumer.stability.diagnostics import (
     implausible,
     no_solution,
     warn_implausible,
+    warn_of_earlier_export,
     warn_of_negative_load,
 )
 from pypsa_prosumer.stability.load_reduction import CurveEnd, LoadReduction, Start
@@ -214,6 +215,8 @@ def loadability(
     warn_implausible(odd_voltages)
 
     limit, added = margin.limit, margin.added_mw
+    if grow == "demand":
+        warn_of_earlier_export(net.load)
     if grow == "demand" and added < 0:
         warn_of_negative_load("The load that grows is")
     island, curve = limit.island, limit.island.curve(limit.k)

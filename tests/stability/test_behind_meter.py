@@ -74,7 +74,7 @@ def homes():
     roofs |= {"pv_p_max_pu": np.outer([1, 0.1], np.ones(3)), "power_factor": 0.95}
     batteries = {"battery_p_nom": [10, 0, 15], "battery_e_nom": [20, 0, 30]}
     n.add("ProsumerAggregator", list("abc"), bus=buses, demand=30, **roofs, **batteries)
-    n.add("ProsumerStore", "cars", aggregator="b", p_nom=10, e_nom=10, outflow=6)
+    n.add("ProsumerStore", "cars", aggregator="b", carrier="EV", p_nom=10, e_nom=10, outflow=6)
     n.optimize(extra_functionality=pro.extra_functionality)
     n.model.solver_model = None  # so that it can be copied
     return n
@@ -107,6 +107,14 @@ def test_a_net_gives_the_margin_of_its_network_also_from_a_file(homes, kind):
     for options in (*OPTIONS, OPTIONS[1] | {"grow": "net"}):
         expected = margins(n, snapshots=[0], **options)[0]
         assert pro.loadability(net, **options).margin_mw == pytest.approx(expected, 1e-4), options
+
+
+def test_a_net_that_an_earlier_version_wrote_is_warned_of():
+    pytest.importorskip("pandapower")
+    net = convert(suburb([500]))
+    net.load = net.load.drop(columns=["behind_meter_mw", "pv_mw"])
+    with pytest.warns(UserWarning, match="'suburb' has no behind_meter_mw.*Convert"):
+        pro.loadability(net)
 
 
 def test_rooftop_pv_in_a_net_is_known_by_type_voltage_or_column():

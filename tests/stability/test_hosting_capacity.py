@@ -179,6 +179,18 @@ def test_a_simbench_feeder_with_a_hundred_homes_against_steps_of_runpp():
         reasons.add(result.stop_reason)
     assert reasons == {"voltage_limit", "thermal_limit"}
 
+    # Every home has 1 kW behind its meter, and only that grows.
+    net.sgen["in_service"] = False
+    net.load = net.load.assign(p_mw=0.1 * net.load["p_mw"] - 1e-3, scaling=1.0, pv_mw=1e-3)
+
+    def add_pv(net, lam):
+        net.load["p_mw"] -= lam * net.load["pv_mw"]
+
+    homes = net.bus["name"][net.load["bus"]].tolist()
+    result = pro.loadability(net, pattern={"pv": homes}, v_max=1.1, s_limits=True)
+    assert result.margin_mw == pytest.approx(result.lambda_max * len(homes) * 1e-3)
+    assert_first_violation(net, add_pv, result, 1.1)
+
 
 @pytest.mark.either_stack
 def test_an_hour_without_a_solution_says_where_and_at_what_share_it_fails():

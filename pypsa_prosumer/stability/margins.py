@@ -144,7 +144,15 @@ class IslandMargin:
                 results[k] = curve.limit, curve.reason, *curve.place
         else:
             results = find_worst(
-                self.flow, outages, numbers, counts, curve, known, max(wanted, 1), enough
+                self.flow,
+                outages,
+                numbers,
+                counts,
+                curve,
+                known,
+                max(wanted, 1),
+                enough,
+                self.growth.pv is not None,
             )
         limit = np.where(twin >= 0, results[twin, LIMIT], np.inf)
         listed = min(np.isfinite(limit).sum(), len(limit) if distinct else max(wanted, 1))

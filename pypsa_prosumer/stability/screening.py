@@ -56,6 +56,7 @@ def find_worst(
     solvable: Array,
     wanted: int,
     enough: float,
+    grows_pv: bool,
 ) -> Array:
     """Return the results of the `wanted` worst outages, and of some others.
 
@@ -66,9 +67,10 @@ def find_worst(
     """
     search = _Search(flow, outages, numbers, counts, intact.path, solvable, wanted, enough)
     order = np.flatnonzero(counts)
-    # A rising voltage may pass its limit and fall again, and a current is too sensitive to an
-    # error in the state. So with those limits too, only a continuation is evidence.
-    if _has_upper_limits(flow.system) or _may_hide_folds(flow.system, intact.path):
+    # Growing PV relieves some limits before it reaches others, a rising voltage may pass its limit
+    # and fall again, and a current is too sensitive to an error in the state. So in those cases
+    # too, only a continuation is evidence.
+    if grows_pv or _has_upper_limits(flow.system) or _may_hide_folds(flow.system, intact.path):
         for k in order.tolist():
             search.examine(k, trust=False)
         return search.results

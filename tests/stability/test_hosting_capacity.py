@@ -148,6 +148,18 @@ def test_sensitivities_equal_finite_differences(limit):
         assert result.sensitivity[column].iloc[bus] == pytest.approx(change, rel=0.01, abs=1e-3)
 
 
+@pytest.mark.either_stack
+@pytest.mark.parametrize("pattern", ["pv", "NEM"])
+def test_an_outage_that_starts_just_below_v_min_has_no_margin(pattern):
+    # With one circuit left the town is at 0.9487 pu, which more PV, or less export, would raise.
+    n = feeder(p=0, circuits=2)
+    homes = {"pv": {"demand": 310, "pv_p_nom": 10}, "NEM": {"demand": 100, "pv_p_nom": 400}}
+    n.add("ProsumerAggregator", "homes", bus="town", export_p_nom=np.inf, **homes[pattern])
+    low, high = (assess(n, pattern=pattern, v_min=v)["margin_mw"].item() for v in (0.9486, 0.9488))
+    assert low > 500
+    assert high == 0
+
+
 def scale_sgens(net, lam):
     net.sgen["scaling"] *= 1 + lam
 

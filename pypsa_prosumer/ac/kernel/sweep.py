@@ -25,6 +25,7 @@ _ROUNDS, _CORRECTIONS = 6, 3
 _ANGLE_WEIGHT = 0.5
 _STEP, _SLACK = np.int64(0), np.int64(2)  # sides
 _LONGEST = 0.25  # No correction makes up for a longer step.
+_VOLTAGE_ERROR = 20.0  # A step of size h is taken to leave voltages wrong by up to this times h².
 _CONTRACTION = 0.22  # Beyond a nose, a correction is at least a quarter of the step.
 
 
@@ -272,8 +273,10 @@ def sweep(
             if not (stable and switched and size <= 2.0 * tolerance):
                 break
         if stops and sizes[k] < tolerance:
+            # Growth may raise a voltage, so no other test would notice one that is just too low.
+            error = _VOLTAGE_ERROR * sizes[k] * sizes[k]
             for i in range(n):
-                w.estimate[i, MAGNITUDE] = x[i, MAGNITUDE] * (1.0 + w.step[i, 1])
+                w.estimate[i, MAGNITUDE] = x[i, MAGNITUDE] * (1.0 + w.step[i, 1]) - error
                 w.correction[i, 0] = s.wanted[i, a.P] + sigma * s.wanted[i, a.WEIGHT]
             if not next_stop(s, w.estimate)[1] > 0.0:
                 sizes[k] = math.inf

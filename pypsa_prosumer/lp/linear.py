@@ -1,8 +1,8 @@
 """Many independent linear programmes as one sparse matrix, with named families of variables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +40,15 @@ class Linear:
         """Return by how much `x` breaks each row, which is 0 or less where the row holds."""
         activity = self.matrix @ x
         return np.maximum(self.row_lower - activity, activity - self.row_upper)
+
+    def with_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> Self:
+        """Return the programme with further rows."""
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+        )
 
     def part(self, columns: Array, rows: Array) -> "Linear":
         """Return the problems that these variables and rows make up. `columns` must ascend."""

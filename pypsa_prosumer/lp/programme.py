@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.lp.linear import Linear
 
 TIMELESS = -1
 # A variable whose cost counts only at the last snapshot of a window, and is never reported.
@@ -19,28 +20,12 @@ _COMMITMENT = ("status", "units_on")
 _TRANSITIONS = {"start_up": "com-transition-start-up", "shut_down": "com-transition-shut-down"}
 
 
-@dataclass
-class Window:
-    """The linear programme of one window. `columns` and `rows` index the whole programme."""
+@dataclass(frozen=True, kw_only=True)
+class Window(Linear):
+    """The programme of some snapshots, and where its columns and first rows are in the whole."""
 
     columns: Array
     rows: Array
-    cost: Array
-    lower: Array
-    upper: Array
-    matrix: sparse.csr_array
-    row_lower: Array
-    row_upper: Array
-
-    def add_rows(self, coeffs: Array, columns: Array, limits: Array) -> None:
-        """Add rows `coeffs` x[`columns`] <= `limits`, with columns of the whole programme."""
-        row = np.repeat(np.arange(len(limits)), columns.shape[1])
-        entries = coeffs.ravel(), (row, np.searchsorted(self.columns, columns.ravel()))
-        added = sparse.csr_array(entries, shape=(len(limits), len(self.columns)))
-        added.eliminate_zeros()
-        self.matrix = sparse.vstack([self.matrix, added], format="csr")
-        self.row_lower = np.append(self.row_lower, np.full(len(limits), -np.inf))
-        self.row_upper = np.append(self.row_upper, limits)
 
 
 def _locate(parts: Any, snapshots: pd.Index) -> tuple[Array, Array]:
@@ -62,11 +47,14 @@ class Programme:
     """The matrix of a model, in order of time, and the solution found so far.
 
     A row belongs to the snapshot of its latest variable. Rows with one variable, which are most
-    of PyPSA's, become bounds.
+    of PyPSA's, become bounds. `unreported` are the labels and coefficients of terms in the
+    objective that steer the solution, and are no cost.
     """
 
-    def __init__(self, m: linopy.Model, snapshots: pd.Index) -> None:
-        self.model = m
+    def __init__(
+        self, m: linopy.Model, snapshots: pd.Index, unreported: tuple[Array, Array]
+    ) -> None:
+        self.model, self._unreported = m, unreported
         m.constraints.sanitize_zeros()
         m.constraints.sanitize_infinities()
         source = m.matrices
@@ -83,7 +71,7 @@ class Programme:
         self.integer &= ~self._named(_COMMITTABLE, tuple(_TRANSITIONS))
         self.commitment = self.integer & self._named(_COMMITTABLE, _COMMITMENT)
         self.flow = self._named(("Line", "Transformer"), ("s",))
-        self.steering = self._of_variables([END_OF_WINDOW])
+        self._at_end = self._of_variables([END_OF_WINDOW])
 
         self.matrix = sparse.csr_array(source.A)[:, order]
         self.matrix.sort_indices()
@@ -133,7 +121,7 @@ class Programme:
         return Window(
             columns=np.arange(a, b),
             rows=rows,
-            cost=np.where(self.steering[a:b] & (self.time[a:b] < stop - 1), 0.0, self.cost[a:b]),
+            cost=np.where(self._at_end[a:b] & (self.time[a:b] < stop - 1), 0.0, self.cost[a:b]),
             lower=self.lower[a:b].copy(),
             upper=self.upper[a:b].copy(),
             matrix=block[:, a:b],
@@ -196,9 +184,12 @@ class Programme:
         data = self.model.objective.expression.data
         labels = data["vars"].transpose(..., "_term").values.reshape(-1, data.sizes["_term"])
         used = (labels >= 0).any(axis=0) & (np.nan_to_num(data["coeffs"].values) != 0)
-        used &= ~self.steering[self.column_of[labels[0]]] | (labels[0] < 0)
-        time = self._time_of_label[labels[:, used]].max(axis=0)
-        return data["coeffs"].values[used], labels[:, used], time
+        used &= ~self._at_end[self.column_of[labels[0]]] | (labels[0] < 0)
+        steering = np.full((len(labels), len(self._unreported[0])), -1)
+        steering[0] = self._unreported[0]
+        labels = np.hstack([labels[:, used], steering])
+        coeffs = np.append(data["coeffs"].values[used], -self._unreported[1])
+        return coeffs, labels, self._time_of_label[labels].max(axis=0)
 
     def cost_between(
         self, start: int, stop: int, share_of_timeless: float, x: Array | None = None

@@ -9,13 +9,15 @@ from pypsa_prosumer.rolling.rounding import Integers, round_commitment
 from pypsa_prosumer.rolling.solvers import Solution, Solver
 
 MODES = ("integer", "rounded", "relaxed")
+_GUIDE = 1e-4  # the gap of a relaxation that only guides the rounding, whose own gap is larger
 
 
 def commit(solver: Solver, integers: Integers, mode: str, kept: Array) -> Solution:
     """Solve a window. `kept` tells which of its integer columns lie in kept snapshots."""
     whole = ~integers.commitment | (mode == "integer")
-    first = found = solver.solve(integers.lower, integers.upper, whole)
-    if found and mode == "rounded" and (kept & integers.commitment).any():
+    rounds = mode == "rounded" and (kept & integers.commitment).any()
+    first = found = solver.solve(integers.lower, integers.upper, whole, _GUIDE * rounds)
+    if found and rounds:
         found = round_commitment(solver, integers, kept & integers.commitment, first)
         whole = whole | kept
     if not found or not whole.any():

@@ -20,9 +20,11 @@ from pypsa_prosumer.rolling.commitment import MODES
 from pypsa_prosumer.rolling.energy.plan import needs_plan, solve_plan, write_shadow_prices
 from pypsa_prosumer.rolling.energy.steering import Steering
 from pypsa_prosumer.rolling.margin.margin_target import MARGIN_PRICE, read_target
-from pypsa_prosumer.rolling.options import RunOptions
+from pypsa_prosumer.rolling.options import TOTALS_GAP, RunOptions
 from pypsa_prosumer.rolling.run import RollingRun
+from pypsa_prosumer.rolling.totals.choice import choose_totals
 from pypsa_prosumer.rolling.windows import Span, WindowError, energy_limits, lay_out, ties
+from pypsa_prosumer.validators import SHARE, require_number
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +52,8 @@ def optimize_with_rolling_horizon(
     margin_price: float = MARGIN_PRICE,
     stability: Mapping[str, Any] | None = None,
     energy_plan: pd.DataFrame | bool | None = None,
+    totals: bool | None = None,
+    totals_gap: float = TOTALS_GAP,
     accelerate: bool = True,
     **kwargs: Any,
 ) -> pd.DataFrame:
@@ -98,6 +102,13 @@ def optimize_with_rolling_horizon(
         if the network has budgets, cyclic storage, or storage that lasts more than 24 hours at
         full power. `True` makes one for any storage. With `False` windows give stored energy no
         value, and budgets and cyclic storage are refused.
+    totals : bool, optional
+        Let the aggregators at each bus enter the market as a mix of a few total schedules, which
+        is much faster for many homes. Each still gets its own exact schedule. By default this is
+        done for many homes, unless the model needs their variables, as a hook may. With `True`
+        such a model is refused.
+    totals_gap : float
+        With totals, stop once a window's cost is proved to be within this share of the least.
     accelerate : bool
         Use the exact shortcuts that make linear solves faster. `False` hands HiGHS each window as
         it is, which gives the same optimum and helps to trace a fault.
@@ -112,7 +123,8 @@ def optimize_with_rolling_horizon(
         and its lower `bound`, the relative `gap`, `load_shed` and `reserve_shortfall` in MWh,
         and `time` in seconds. With `min_margin_mw` also the `added_cost` against the same window
         without it, the `rounds` of cuts, `least_margin_mw`, `margin_shortfall` in MW times hours
-        and its `margin_penalty`.
+        and its `margin_penalty`. With totals also the `totals_gap` that remains at the window's
+        commitment, and the `totals_rounds` in which the homes answered the market's prices.
 
     Raises
     ------
@@ -122,12 +134,14 @@ def optimize_with_rolling_horizon(
     if commitment not in MODES:
         raise InputError(f"commitment is {commitment!r}, but must be one of {MODES}.")
     spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
-    options = RunOptions(commitment, kwargs, accelerate)
+    require_number(totals_gap, "totals_gap", SHARE)
+    options = RunOptions(commitment, kwargs, accelerate, totals_gap)
     run = RollingRun(n, extra_functionality, options)
     if not isinstance(energy_plan, pd.DataFrame | bool | None):
         raise InputError("energy_plan must be the result of plan_energy, True, False or None.")
     at_once = len(spans) == 1 and (spans[0].start, spans[0].stop) == (whole.start, whole.stop)
     _check_inputs(run, spans, whole, at_once, planned=energy_plan is not False)
+    run.totals = choose_totals(n, totals, options, spans[0], at_once)
     if energy_plan is None:
         energy_plan = not at_once and needs_plan(n)
     if min_margin_mw is not None:

@@ -10,6 +10,8 @@ import pypsa
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.rolling.solvers import suits_highs
 
+TOTALS_GAP = 1e-5
+
 
 @dataclass(frozen=True)
 class SolveSettings:
@@ -19,13 +21,21 @@ class SolveSettings:
     direct: bool
     options: dict[str, Any]
     accelerate: bool
+    totals_gap: float
 
 
 class RunOptions:
-    """The keyword arguments that `n.optimize` would take, and the way to commit units."""
+    """The options of the rolling horizon, and in `kwargs` those that `n.optimize` would take."""
 
-    def __init__(self, commitment: str, kwargs: dict[str, Any], accelerate: bool = True) -> None:
-        self.commitment, self.accelerate, kwargs = commitment, accelerate, dict(kwargs)
+    def __init__(
+        self,
+        commitment: str,
+        kwargs: dict[str, Any],
+        accelerate: bool = True,
+        totals_gap: float = TOTALS_GAP,
+    ) -> None:
+        self.commitment, self.accelerate, self.totals_gap = commitment, accelerate, totals_gap
+        kwargs = dict(kwargs)
         defaults = pypsa.options.params.optimize
         of_model = signature(pypsa.optimization.OptimizationAccessor.create_model).parameters
         self.build = {"include_objective_constant": False}
@@ -50,7 +60,7 @@ class RunOptions:
         if self.direct and suits_highs(m):
             shown = bool(self.solver.get("log_to_console") or self.solver.get("log_file"))
             options = {"output_flag": shown} | self.solver
-            return SolveSettings(commitment, True, options, self.accelerate)
+            return SolveSettings(commitment, True, options, self.accelerate, self.totals_gap)
         quiet = {"log_to_console": False} if self.solver_name == "highs" else {}
         options = {"solver_name": self.solver_name, "progress": False} | quiet | self.solver
-        return SolveSettings(commitment, False, options, self.accelerate)
+        return SolveSettings(commitment, False, options, self.accelerate, self.totals_gap)

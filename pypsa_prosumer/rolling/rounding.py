@@ -58,7 +58,7 @@ def _dive(
         for chosen, up in rule(integers, value, fractional):
             low, high = lower.copy(), upper.copy()
             (low if up else high)[chosen] = np.floor(value[chosen]) + up
-            tried.append((solver.solve(low, high, ~integers.commitment), low, high))
+            tried.append((solver.solve(low, high, ~integers.commitment, np.inf), low, high))
         found, lower, upper = min(tried, key=lambda step: step[0].objective)
     return None
 

@@ -10,7 +10,8 @@ import numpy as np
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.bilevel.model import BY_WINDOW, require_aggregators
+from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, require_aggregators
+from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.audit import audit
 from pypsa_prosumer.market.delays import write_deliveries
@@ -21,6 +22,7 @@ from pypsa_prosumer.rolling.margin.margin_results import report
 from pypsa_prosumer.rolling.margin.margin_target import Target
 from pypsa_prosumer.rolling.options import RunOptions
 from pypsa_prosumer.rolling.solvers import Solution, suits_highs
+from pypsa_prosumer.rolling.totals.choice import TotalsChoice, obstacle_in_model
 from pypsa_prosumer.rolling.window_model import WindowModel
 from pypsa_prosumer.rolling.windows import Span, WindowError, check_local
 
@@ -28,6 +30,7 @@ logger = logging.getLogger(__name__)
 
 # A reused model covers at most this many snapshots, and this many snapshots times components.
 _LONGEST, _LARGEST = 720, 500_000
+_HOME = 0.1
 
 
 class RollingRun:
@@ -37,6 +40,7 @@ class RollingRun:
         self.n, self.hook, self.options, self.reuse = n, hook, options, False
         self.target: Target | None = None
         self.steering: Steering | None = None
+        self.totals = TotalsChoice(used=False, required=False)
 
     def may_reuse(self, asked: bool | None) -> bool:
         """Tell whether windows can be cut out of a longer model."""
@@ -64,7 +68,8 @@ class RollingRun:
                 if not found:
                     self._log_infeasibilities(found.status)
                     raise self._failure(span, found.status)
-                row = self._row(span, found, cost) | (model.keeper.outcome if model.keeper else {})
+                row = self._row(span, found, cost) | (model.totals.outcome if model.totals else {})
+                row |= model.keeper.outcome if model.keeper else {}
                 rows.append(row | {"time": perf_counter() - began})
                 yield rows[-1]
         finally:
@@ -101,16 +106,25 @@ class RollingRun:
         n, first = self.n, pending[0]
         spans = [first]
         if self.reuse:
-            longest = min(_LONGEST, _LARGEST // sum(len(c.static) for c in n.components))
+            # Homes that enter as totals take up memory only as arrays.
+            weight = _HOME if self.totals.used else 1.0
+            size = sum(
+                len(c.static) * (weight if "Prosumer" in c.name else 1) for c in n.components
+            )
+            longest = min(_LONGEST, _LARGEST // size)
             spans += [span for span in pending[1:] if span.stop - first.start <= longest]
         restate = self.steering.restate if self.steering else None
         build_after_past(n, range(first.start, spans[-1].stop), past, self.options.build, restate)
         if (first.start, first.kept) != (whole.start, whole.stop):
             check_local(n.model)
-        if len(spans) > 1:
+        if len(spans) > 1 or self.totals.used:
             n.model.parameters[BY_WINDOW] = True
         n.model.parameters[own.IN_WINDOWS] = True
-        if self.hook:
+        if self.totals.used:
+            if obstacle := self._run_hook_with_totals():
+                self.totals = self.totals.given_up(obstacle)
+                return self._build(pending, whole, past)
+        elif self.hook:
             self.hook(n, internals.model_snapshots(n))
         require_aggregators(n)
         if len(spans) > 1:
@@ -121,6 +135,21 @@ class RollingRun:
         if self.steering:
             self.steering.steer(np.unique([span.stop - 1 - first.start for span in spans]))
         return spans
+
+    def _run_hook_with_totals(self) -> str:
+        """Run the hook on a model that takes the homes as totals. Return why that fails, if so."""
+        n = self.n
+        n.model.parameters[AS_TOTALS] = True
+        assert self.hook is not None  # a network with aggregators is refused without one
+        try:
+            self.hook(n, internals.model_snapshots(n))
+        except Exception as error:
+            if isinstance(error, InputError) and error.problems:
+                raise
+            # If the fault is the hook's own, the full model raises it again.
+            return f"the hook fails without each aggregator's own variables, with {error!r}"
+        require_aggregators(n)
+        return obstacle_in_model(n)
 
     def _row(self, span: Span, found: Solution, cost: float) -> dict[str, Any]:
         # Rounding touches only the kept snapshots, so its price is set against their cost.

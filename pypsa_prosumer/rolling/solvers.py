@@ -15,7 +15,8 @@ from scipy import sparse
 from pypsa_prosumer._pypsa.rows import set_bounds
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.lp.highs import load_highs
-from pypsa_prosumer.lp.programme import Programme, Window
+from pypsa_prosumer.lp.linear import Linear
+from pypsa_prosumer.lp.programme import Programme
 from pypsa_prosumer.market.prices import (
     QUIET_HIGHS,
     has_duals,
@@ -52,6 +53,7 @@ class Solution:
     reduced: Array | None = None
     slack: Array = field(default_factory=lambda: np.empty(0))  # of each group of cuts
     cut_duals: Array = field(default_factory=lambda: np.empty(0))
+    added: Array = field(default_factory=lambda: np.empty(0))  # of the columns of `add_columns`
 
     def __bool__(self) -> bool:
         return bool(np.isfinite(self.objective))
@@ -60,8 +62,11 @@ class Solution:
 class Solver(Protocol):
     """Solves a window. The arguments run over the window's integer columns."""
 
-    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
-        """Solve within these bounds, with integrality only where `whole`."""
+    def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
+        """Solve within these bounds, with integrality only where `whole`.
+
+        A solver that approaches the optimum in rounds may stop at a relative `gap` from it.
+        """
 
     def cut(self, cuts: Cuts) -> None:
         """Hold later solves to `cuts`, whose first rows are the earlier ones with any bounds."""
@@ -77,7 +82,7 @@ def suits_highs(m: linopy.Model) -> bool:
 class DirectHighs:
     """HiGHS kept in memory, so that each linear solve starts from the basis of the last."""
 
-    def __init__(self, window: Window, integers: Array, options: dict[str, Any]) -> None:
+    def __init__(self, window: Linear, integers: Array, options: dict[str, Any]) -> None:
         w = window
         self.highs = load_highs(
             w.cost, w.lower, w.upper, w.matrix, w.row_lower, w.row_upper, options
@@ -87,6 +92,7 @@ class DirectHighs:
         self._whole = np.zeros(len(integers), bool)
         self.iterations: list[int] = []  # of each solve
         self._width, self._cut_rows = len(w.cost), np.empty(0, np.int32)
+        self._slacks, self._feasible = np.empty(0, np.int32), False
         self._time_limit = options.get("time_limit", np.inf)
         self._cost, self._detour = w.cost, np.empty(0)
 
@@ -109,19 +115,22 @@ class DirectHighs:
             highs.changeColsCost(self._width, columns, self._cost + self._detour)
             steps = self._run()
             highs.changeColsCost(self._width, columns, self._cost)
-            self._detour, usual = np.empty(0), highs.getOptionValue("simplex_strategy")[1]
-            highs.setOptionValue("simplex_strategy", _PRIMAL)  # the point is still feasible
-            steps += self._run()
-            highs.setOptionValue("simplex_strategy", usual)
-        else:
-            steps = self._run()
+            self._detour, self._feasible = np.empty(0), True
+        usual = highs.getOptionValue("simplex_strategy")[1]
+        highs.setOptionValue("simplex_strategy", _PRIMAL if self._feasible else usual)
+        steps += self._run()
+        highs.setOptionValue("simplex_strategy", usual)
         if highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible):
-            highs.clearSolver()  # a warm start can end in numerical trouble that a cold one avoids
+            # A warm start can end in numerical trouble that a cold one avoids. An interior point
+            # without crossover is often too inexact for HiGHS to call it optimal.
+            highs.clearSolver()
+            highs.setOptionValue("run_crossover", "on")
             steps = self._run()
         return steps
 
     def _run(self) -> int:
         self.highs.run()
+        self._feasible = False
         return self.highs.getInfo().simplex_iteration_count
 
     def add_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> None:
@@ -133,16 +142,25 @@ class DirectHighs:
         starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
         self.highs.addRows(len(lower), lower, upper, matrix.nnz, starts, columns, matrix.data)
 
+    def add_columns(self, cost: Array, matrix: sparse.csc_array) -> None:
+        """Add columns from 0 up, and keep the basis."""
+        bounds = np.zeros(len(cost)), np.full(len(cost), np.inf)
+        starts, rows = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        self._feasible = self._feasible or self.highs.getModelStatus() == _Status.kOptimal
+        self.highs.addCols(len(cost), cost, *bounds, matrix.nnz, starts, rows, matrix.data)
+
     def cut(self, cuts: Cuts) -> None:
         """Hold later solves to `cuts`, and keep the basis."""
         highs, known, count = self.highs, len(self._cut_rows), len(cuts.price)
-        if highs.getNumCol() == self._width:
+        if not len(self._slacks):
+            self._slacks = highs.getNumCol() + np.arange(count, dtype=np.int32)
             highs.addVars(count, np.zeros(count), np.full(count, np.inf))
-            highs.changeColsCost(count, self._width + np.arange(count, dtype=np.int32), cuts.price)
+            highs.changeColsCost(count, self._slacks, cuts.price)
         upper = np.full(len(cuts.lower), np.inf)
         for row, lower in zip(self._cut_rows.tolist(), cuts.lower.tolist(), strict=False):
             highs.changeRowBounds(row, lower, np.inf)
-        slacks = sparse.eye_array(count, format="csr")[cuts.group[known:]]
+        slacks = sparse.eye_array(highs.getNumCol() - self._width, format="csr")
+        slacks = slacks[self._slacks[cuts.group[known:]] - self._width]
         added = highs.getNumRow() + np.arange(len(upper) - known, dtype=np.int32)
         matrix = sparse.hstack([cuts.matrix[known:], slacks], format="csr")
         self._append(matrix, cuts.lower[known:], upper[known:])
@@ -160,7 +178,7 @@ class DirectHighs:
         status[np.where(basic >= 0, basic, len(x) - 1 - basic)] = BASIC
         return status[: len(x)], status[len(x) :]
 
-    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+    def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
         """Solve within these bounds, with integrality only where `whole`."""
         highs, count = self.highs, len(self._integers)
         highs.changeColsBounds(count, self._integers, lower, upper)
@@ -185,8 +203,9 @@ class DirectHighs:
             x[: self._width],
             np.delete(y, self._cut_rows),
             np.array(found.col_dual)[: self._width],
-            x[self._width :],
+            x[self._slacks],
             y[self._cut_rows],
+            np.delete(x, self._slacks)[self._width :],
         )
 
 
@@ -203,7 +222,7 @@ class ThroughLinopy:
         """Hold later solves to `cuts`."""
         self._cuts = cuts
 
-    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+    def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
         """Solve within these bounds. A variable is whole throughout if any part of it is."""
         if self._cuts is None:
             return self._solve(lower, upper, whole)

@@ -1,24 +1,29 @@
 """Hold the aggregators to their own optimum in each window of a longer model."""
 
-from typing import Self
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pypsa
+from scipy import sparse
 
+from pypsa_prosumer._pypsa.rows import is_nodal_balance
 from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.kkt import Response, respond
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, is_of_charges, state_lower_level
-from pypsa_prosumer.bilevel.model import BY_WINDOW, cap_rows, embedded, in_model, keep
-from pypsa_prosumer.bilevel.solution import free_to_settle, settled
+from pypsa_prosumer.bilevel.model import cap_rows, embedded, keep
+from pypsa_prosumer.bilevel.solution import bus_numbers, free_to_settle, settled
 from pypsa_prosumer.bilevel.spot import steering_costs
+from pypsa_prosumer.bilevel.ties import ZERO_DUAL, may_tie, settle_market_ties
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.solved import OF_STORES
 from pypsa_prosumer.errors import refuse
 from pypsa_prosumer.households.parts import Past, continue_after, results_of
-from pypsa_prosumer.lp.linear import padded_terms
+from pypsa_prosumer.lp.linear import padded_terms, pick
 from pypsa_prosumer.lp.programme import Programme, Window
 from pypsa_prosumer.rolling.acceleration.merged import Owners
+from pypsa_prosumer.rolling.solvers import Solution
 
 
 class WindowAggregators:
@@ -26,20 +31,21 @@ class WindowAggregators:
 
     def __init__(self, n: pypsa.Network, programme: Programme) -> None:
         self._programme, self._held = programme, embedded(n)
-        self._free = free_to_settle(self._held)
+        self._free, self._buses = free_to_settle(self._held), bus_numbers(n, self._held.fleet)
         self._multipliers = {k: np.full(self._held.place.axes.shape, np.nan) for k in MULTIPLIERS}
         self._gap = np.zeros(len(self._held.fleet.names))
+        rows = [
+            n.model.constraints[k].labels for k in filter(is_nodal_balance, n.model.constraints)
+        ]
+        self._is_balance = np.isin(
+            programme.row_labels, np.concatenate([a.values.ravel() for a in rows])
+        )
         self._response: Response
         self.owners: Owners  # in the window last restricted
 
-    @classmethod
-    def of(cls, n: pypsa.Network, programme: Programme) -> Self | None:
-        """Return the aggregators, unless the model has none or holds their response already."""
-        return cls(n, programme) if in_model(n) and BY_WINDOW in n.model.parameters else None
-
-    def restrict(self, window: Window, start: int, stop: int) -> None:
-        """Hold each aggregator to its own optimum over this window."""
-        fleet = self._continued(start, stop)
+    def restrict(self, window: Window, start: int, stop: int) -> Window:
+        """Return the window with each aggregator held to its own optimum over it."""
+        fleet = window_fleet(self._held.fleet, start, stop, self._schedule)
         refuse(feasibility_problems(fleet, jointly=False))
         with explaining_failure(fleet):
             self._response = response = respond(state_lower_level(fleet))
@@ -47,23 +53,35 @@ class WindowAggregators:
         for name, values in response.multipliers.items():
             self._multipliers[name][start:stop] = values
 
-        columns = self._programme.column_of[response.level.pack(self._labels(start, stop), -1)]
-        at = columns - window.columns[0]
+        at = response.level.pack(self._columns(window, start, stop), -1)
         window.lower[at] = np.maximum(window.lower[at], response.allowed.lower)
         window.upper[at] = np.minimum(window.upper[at], response.allowed.upper)
-        self.owners = Owners(np.full(len(window.columns), -1), fleet.power_scale)
-        self.owners.of_columns[at] = response.level.lp.problem % len(fleet.names)
         if fleet.follows_market.any():
-            window.cost = window.cost.copy()
             window.cost[at] += steering_costs(response.level)
-        _add_own_rows(window, response, columns)
+        window = _with_own_rows(window, response, at)
+        first_cap, owner = len(window.row_lower), np.full(len(window.columns), -1)
         if fleet.slack.any():
-            capped, coeffs, columns, limits = cap_rows(response, columns)
-            if len(capped):
-                window.add_rows(coeffs, columns, limits)
+            window = _with_limits(window, *cap_rows(response, at)[1:])
+        owner[at] = response.level.lp.problem % len(fleet.names)
+        self.owners = Owners(owner, fleet.power_scale, slice(first_cap, None))
+        return window
 
-    def settle(self, start: int, kept: int, stop: int) -> None:
-        """Choose among the equally good schedules of the window last solved, and audit it."""
+    def settle_ties(self, window: Window, found: Solution, start: int, stop: int) -> Solution:
+        """Return the solution that households prefer among those that cost the market the same."""
+        level, columns = self._response.level, self._columns(window, start, stop)
+        prices = found.y[: len(window.rows)][self._is_balance[window.rows]]
+        has_cut = "pv_backstop" in columns and bool(pick(found.x, columns["pv_backstop"]).any())
+        if not may_tie(level.fleet, bool((np.abs(prices) <= ZERO_DUAL).any()), has_cut):
+            return found
+        held = self._programme.integer[window.columns]
+        lower, upper = (np.where(held, found.x, bound) for bound in (window.lower, window.upper))
+        market = replace(window, lower=lower, upper=upper)
+        return replace(
+            found, x=settle_market_ties(market, found.x, found.y, level, columns, self._buses)
+        )
+
+    def settle(self, start: int, stop: int) -> None:
+        """Keep the last window's stores as full as its exchange allows, and audit it."""
         programme, level, labels = self._programme, self._response.level, self._labels(start, stop)
         x = {v: programme.values(table) for v, table in labels.items()}
         x = settled(level, x, self._free, self._response.optimum)
@@ -77,32 +95,51 @@ class WindowAggregators:
     def _labels(self, start: int, stop: int) -> Arrays:
         return {v: table[start:stop] for v, table in self._held.labels.items()}
 
-    def _continued(self, start: int, stop: int) -> Fleet:
-        """Return the fleet of a window, with the state that earlier windows have left."""
-        whole = self._held.fleet
-        if not start:
-            return whole.take(slice(stop))
+    def _columns(self, window: Window, start: int, stop: int) -> Arrays:
+        """Return each family's columns in the window, and -1 where it has none."""
+        column_of = self._programme.column_of - window.columns[0]
+        return {v: pick(column_of, table, -1) for v, table in self._labels(start, stop).items()}
 
-        def result(name: str, rows: slice) -> Array:
-            first, last, _ = rows.indices(start)
-            x = {v: self._programme.values(a) for v, a in self._labels(first, last).items()}
-            return (
-                x[name]
-                if name in OF_STORES
-                else results_of(whole.take(slice(first, last)), x)[name]
-            )
-
-        is_new = any(start == period.start for period in whole.periods())
-        past = Past(lambda: whole.take(slice(start)), result, is_new)
-        return continue_after(whole.take(slice(start, stop)), past)
+    def _schedule(self, start: int, stop: int) -> Arrays:
+        return {v: self._programme.values(a) for v, a in self._labels(start, stop).items()}
 
 
-def _add_own_rows(window: Window, response: Response, columns: Array) -> None:
+def window_fleet(
+    whole: Fleet, start: int, stop: int, schedule: Callable[[int, int], Arrays]
+) -> Fleet:
+    """Return the fleet of a window, with the state that earlier windows have left.
+
+    `schedule` returns what those have solved from one position up to another.
+    """
+    if not start:
+        return whole.take(slice(stop))
+
+    def result(name: str, rows: slice) -> Array:
+        first, last, _ = rows.indices(start)
+        x = schedule(first, last)
+        return x[name] if name in OF_STORES else results_of(whole.take(slice(first, last)), x)[name]
+
+    is_new = any(start == period.start for period in whole.periods())
+    past = Past(lambda: whole.take(slice(start)), result, is_new)
+    return continue_after(whole.take(slice(start, stop)), past)
+
+
+def _with_own_rows(window: Window, response: Response, columns: Array) -> Window:
     """Add the rows of the charges, and hold the limits that every optimum reaches."""
     level, allowed = response.level, response.allowed
     charges = [rows[rows >= 0] for name, rows in level.rows.items() if is_of_charges(name)]
     reached = np.flatnonzero(allowed.equal & ~level.lp.equal)
     for sign, rows in (*((1.0, rows) for rows in charges), (-1.0, reached)):
-        if len(rows):
-            coeffs, at = padded_terms(allowed.matrix, rows, columns)
-            window.add_rows(sign * coeffs, at, sign * allowed.rhs[rows])
+        coeffs, at = padded_terms(allowed.matrix, rows, columns)
+        window = _with_limits(window, sign * coeffs, at, sign * allowed.rhs[rows])
+    return window
+
+
+def _with_limits(window: Window, coeffs: Array, columns: Array, limits: Array) -> Window:
+    """Add the rows `coeffs` x[`columns`] <= `limits`. Both tables are rows by terms."""
+    if not len(limits):
+        return window
+    used = (coeffs != 0) & (columns >= 0)
+    entries = coeffs[used], (np.nonzero(used)[0], columns[used])
+    matrix = sparse.csr_array(entries, shape=(len(limits), len(window.cost)))
+    return window.with_rows(matrix, np.full(len(limits), -np.inf), limits)

@@ -11,6 +11,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
+from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, in_model
+from pypsa_prosumer.bilevel.spot import steering_terms
 from pypsa_prosumer.component.aggregators import NAME, STORE
 from pypsa_prosumer.component.fleet import Array
 from pypsa_prosumer.lp.programme import Programme, Window
@@ -23,6 +25,8 @@ from pypsa_prosumer.rolling.margin.margin_target import Target
 from pypsa_prosumer.rolling.options import SolveSettings
 from pypsa_prosumer.rolling.rounding import Integers
 from pypsa_prosumer.rolling.solvers import DirectHighs, Solution, Solver, ThroughLinopy
+from pypsa_prosumer.rolling.totals.master import TotalsSolver
+from pypsa_prosumer.rolling.totals.window_totals import WindowTotals
 from pypsa_prosumer.rolling.window_aggregators import WindowAggregators
 
 if TYPE_CHECKING:
@@ -34,8 +38,13 @@ class WindowModel:
 
     def __init__(self, n: pypsa.Network, settings: SolveSettings) -> None:
         self._n, self._settings = n, settings
-        self.programme = Programme(n.model, internals.model_snapshots(n))
-        self._aggregators = WindowAggregators.of(n, self.programme)
+        self.programme = Programme(n.model, internals.model_snapshots(n), steering_terms(n.model))
+        self._aggregators: WindowAggregators | None = None
+        self.totals: WindowTotals | None = None
+        if in_model(n) and AS_TOTALS in n.model.parameters:
+            self.totals = WindowTotals(n, self.programme, settings)
+        elif in_model(n) and BY_WINDOW in n.model.parameters:
+            self._aggregators = WindowAggregators(n, self.programme)
         self._bases = BasisMemory(self.programme)
         self._grid: Kirchhoff | None = None
         self._lessons = WarmStartHints()
@@ -53,7 +62,7 @@ class WindowModel:
         programme = self.programme
         window = programme.window(start, stop)
         if self._aggregators:
-            self._aggregators.restrict(window, start, stop)
+            window = self._aggregators.restrict(window, start, stop)
 
         local = np.flatnonzero(programme.integer[window.columns])
         columns = window.columns[local]
@@ -68,53 +77,53 @@ class WindowModel:
         solver, found = self._commit(window, integers, range(start, stop), kept)
         if not found:
             return found, np.nan
+        first = found
         if self.keeper:
             found = self.keeper.enforce(solver, window, integers, found, (start, kept, stop))
+        if self._aggregators and found is first:  # an equally cheap solution may lack the margin
+            found = self._aggregators.settle_ties(window, found, start, stop)
 
         programme.keep(window, found.x, found.y, found.reduced)
         if self._aggregators:
-            self._aggregators.settle(start, kept, stop)
+            self._aggregators.settle(start, stop)
+        if self.totals:
+            self.totals.settle(found, start, stop)
         cost = programme.cost_between(start, kept, (kept - start) / (stop - start))
         self._kept, self._cost = kept, self._cost + cost
-        steering = float((window.cost * found.x)[programme.steering[window.columns]].sum())
-        objective, bound = found.objective - steering, found.bound - steering
+        objective = programme.cost_between(start, stop, 1.0)  # without what only steers
+        bound = objective - (found.objective - found.bound)
         return replace(found, objective=objective, bound=bound), cost
 
     def _commit(
         self, window: Window, integers: Integers, span: range, kept: int
     ) -> tuple[Solver, Solution]:
+        """Solve a window, with what earlier windows have shown if it needs no search."""
         mode, options = self._settings.commitment, self._settings.options
-        solver: Solver
         if not self._settings.direct:
-            solver = ThroughLinopy(self.programme, integers.columns, options)
-        elif self._settings.accelerate and (integers.commitment & (mode != "integer")).all():
-            return self._commit_by_simplex(window, integers, span, kept)
-        else:
-            solver = DirectHighs(window, integers.columns, options)
-        return solver, commit(solver, integers, mode, integers.time < kept)
-
-    def _commit_by_simplex(
-        self, window: Window, integers: Integers, span: range, kept: int
-    ) -> tuple[Solver, Solution]:
-        """Solve a window that needs no search, using what earlier windows have shown."""
-        flow, options = self.programme.flow, self._settings.options
-        self._grid = grid = Kirchhoff.of(window, flow[window.columns], len(span), self._grid)
+            linopy = ThroughLinopy(self.programme, integers.columns, options)
+            return linopy, commit(linopy, integers, mode, integers.time < kept)
+        quick = self._settings.accelerate and (integers.commitment & (mode != "integer")).all()
+        flow, grid = self.programme.flow, None
+        if quick:
+            self._grid = grid = Kirchhoff.of(window, flow[window.columns], len(span), self._grid)
 
         def load(w: Window, columns: Array) -> Simplex:
             if grid:
                 return WithoutFlows(w, columns, options, flow[w.columns], grid)
             return DirectHighs(w, columns, options)
 
-        solver: Simplex | Merged
-        if self._aggregators:
+        solver: Simplex | Merged | TotalsSolver
+        if self.totals:
+            solver = self.totals.solver(window, integers.columns, load, span)
+        elif self._aggregators and quick:
             owners = self._aggregators.owners
             solver = Merged(window, integers.columns, load, owners, self._lessons)
         else:
             solver = load(window, integers.columns)
-        if guess := self._bases.guess(window, span.stop):
+        if quick and (guess := self._bases.guess(window, span.stop)):
             solver.start_from(*guess)
-        found = commit(solver, integers, self._settings.commitment, integers.time < kept)
-        if found and (basis := solver.basis(found.x)):
+        found = commit(solver, integers, mode, integers.time < kept)
+        if quick and found and (basis := solver.basis(found.x)):
             self._bases.remember(window, span.stop, basis, solver.iterations[0])
         return solver, found
 
@@ -141,6 +150,8 @@ class WindowModel:
             with _without_notices():
                 n.optimize.assign_solution()
                 n.optimize.assign_duals(assign_all_duals)
+            if self.totals:
+                self.totals.write(self._kept)
             n.optimize.post_processing()
             mark_missing_prices(n, self._kept)
         finally:

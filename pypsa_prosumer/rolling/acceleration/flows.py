@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pypsa_prosumer.component.fleet import Array
+from pypsa_prosumer.lp.linear import Linear
 from pypsa_prosumer.lp.programme import Window
 from pypsa_prosumer.rolling.solvers import AT_LOWER, BASIC, Cuts, DirectHighs, Solution
 
@@ -78,9 +79,7 @@ class WithoutFlows:
         self._injections, self._rhs = w.matrix[rows][:, ~flows], w.row_lower[rows]
         self._transforms: list[sparse.csr_array] = []
         self._watched: list[Array] = []
-        rest = Window(
-            w.columns[~flows],
-            w.rows[~rows[: len(w.rows)]],
+        rest = Linear(
             w.cost[~flows],
             w.lower[~flows],
             w.upper[~flows],
@@ -111,11 +110,16 @@ class WithoutFlows:
         """Hold later solves to `cuts`, which have no flows in them."""
         self._solver.cut(replace(cuts, matrix=cuts.matrix[:, ~self._flows]))
 
+    def add_columns(self, cost: Array, matrix: sparse.csc_array) -> None:
+        """Add columns from 0 up, which have entries only in rows without flows."""
+        rows = (np.cumsum(~self._rows) - 1)[matrix.indices]
+        self._solver.add_columns(cost, sparse.csc_array((matrix.data, rows, matrix.indptr)))
+
     def set_warm_start_costs(self, extra: Array) -> None:
         """Reach the next optimum by way of the one with `extra` costs, of which flows have none."""
         self._solver.set_warm_start_costs(extra[~self._flows])
 
-    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+    def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
         """Solve within these bounds, until no branch exceeds its limits."""
         low, high = self._limits
         while found := self._solver.solve(lower, upper, whole):

@@ -28,10 +28,11 @@ Simplex = DirectHighs | WithoutFlows
 
 
 class Owners(NamedTuple):
-    """The aggregator of each column of a window, or -1, and each aggregator's size."""
+    """The aggregators in a window."""
 
-    of_columns: Array
+    of_columns: Array  # the aggregator of each column, or -1
     sizes: Array
+    caps: slice  # the rows of `import_slack_pu`
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Merged:
         lessons: WarmStartHints,
     ) -> None:
         self._window, self._integers, self._load, self._lessons = window, integers, load, lessons
-        self._sizes, self._owner = owners.sizes, owners.of_columns
+        self._owner, self._sizes, self._caps = owners
         self._row_owner = _sole_owners(window.matrix, self._owner)
         self._columns, rows = (Members(a, len(self._sizes)) for a in (self._owner, self._row_owner))
         size, row_size = self._sizes[self._owner], self._sizes[self._row_owner]
@@ -88,17 +89,17 @@ class Merged:
         of_column, of_row = share[self._owner], share[self._row_owner[rows]]
         self._spread = sparse.csr_array((of_column, (np.arange(len(w.cost)), self._column_of)))
         merged = Window(
-            w.columns[columns],
-            w.rows[rows[rows < len(w.rows)]],
             w.cost @ self._spread,
             (w.lower / of_column)[columns],
             (w.upper / of_column)[columns],
             sparse.diags_array(1 / of_row) @ w.matrix[rows] @ self._spread,
             w.row_lower[rows] / of_row,
             w.row_upper[rows] / of_row,
+            columns=w.columns[columns],
+            rows=w.rows[rows[rows < len(w.rows)]],
         )
         self._solver = self._load(merged, self._column_of[self._integers])
-        if (caps := w.matrix[len(w.rows) :]).nnz:
+        if (caps := w.matrix[self._caps]).nnz:
             # Caps tie all snapshots together, and the simplex is slow to find their prices. So it
             # starts with most of that price in the costs. Too high a guess would cost more steps.
             price = self._lessons.cap_price
@@ -125,7 +126,7 @@ class Merged:
         self._cuts = cuts
         self._solver.cut(replace(cuts, matrix=cuts.matrix @ self._spread))
 
-    def solve(self, lower: Array, upper: Array, whole: Array) -> Solution:
+    def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
         """Solve within these bounds, until no member of a group would leave its schedule."""
         apart = np.arange(len(self._group))
         if whole.any() and not self._exact:  # a search gives no duals
@@ -161,8 +162,8 @@ class Merged:
         """Return the solution of the full programme, and who would gain by leaving their group."""
         assert found.reduced is not None
         w, x, y = self._window, self._spread @ found.x, found.y[self._row_of]
-        if len(y) > len(w.rows):
-            self._lessons.cap_price = -float(np.median(y[len(w.rows) :]))
+        if len(y[self._caps]):
+            self._lessons.cap_price = -float(np.median(y[self._caps]))
         self._prices = w.cost - (y * (self._row_owner < 0)) @ w.matrix
         if self._cuts:
             self._prices -= found.cut_duals @ self._cuts.matrix

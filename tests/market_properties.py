@@ -129,8 +129,22 @@ def one_window_is_optimize(seed, islands):
     assert_same(cost(market.network(), market, hook), rolled(n, market, len(n.snapshots), 0, hook))
 
 
-def windows_join_to_a_feasible_whole(seed, islands):
+def totals_cost_what_single_homes_do(seed, islands):
     market = Market(seed, islands, divisible=True)
+    market.add_many_homes()
+    hook, n = market_hook(market), market.network()
+    if market.quadratic or market.curves:
+        raise Undecided("totals need a plain linear programme")
+    found = rolled(n, market, len(n.snapshots), 0, hook, totals=True, totals_gap=1e-9)
+    assert_same(found, cost(market.network(), market, hook))
+
+
+def windows_keep_energy_limits(seed, islands):
+    windows_join_to_a_feasible_whole(seed, islands, budgets=True)
+
+
+def windows_join_to_a_feasible_whole(seed, islands, budgets=False):
+    market = Market(seed, islands, divisible=True, budgets=budgets)
     market.add_homes()
     hook, n, whole = market_hook(market), market.network(), market.network()
     # The optimum of each window is not that of the horizon, so the operator may do the same.
@@ -193,7 +207,10 @@ PROPERTIES = [
 
 def property_of(seed):
     """Return the seed's property. The rolling horizon has most to go wrong, so it gets two."""
-    return [*PROPERTIES, windows_join_to_a_feasible_whole][seed % 7]
+    twice = windows_join_to_a_feasible_whole
+    return [*PROPERTIES, twice, totals_cost_what_single_homes_do, windows_keep_energy_limits][
+        seed % 9
+    ]
 
 
 def main(first, seeds, islands):

@@ -17,12 +17,14 @@ CARRIERS = ["AC", "fuel", "coal", "gas", "hydro", "battery", "link", "slow", "sh
 class Market:
     """Assets as rows of component, name and attributes, and the options of their solve.
 
-    Nothing ties the horizon together if `divisible`. With `plain` it holds nothing on which the
+    Nothing ties the horizon together if `divisible`, unless `budgets` asks for energy limits and
+    cyclic storage. With `plain` it holds nothing on which the
     hook corrects or extends PyPSA.
     """
 
-    def __init__(self, seed, islands, *, divisible=False, plain=False):
+    def __init__(self, seed, islands, *, divisible=False, plain=False, budgets=False):
         self.rng, self.divisible, self.plain = np.random.default_rng(seed), divisible, plain
+        self.tied = budgets or not divisible
         self.rows, self.options, self.islands = [], {}, []
         self.periods, self.scenarios = self.chance(0.15), self.chance(0.12)
         count = 4 if self.periods else self.whole(5, 8)
@@ -52,7 +54,7 @@ class Market:
         for ends in ([buses[0] for buses in self.islands], wells) if islands > 5 else ():
             for a, b in zip(ends, ends[1:], strict=False):
                 self.add("Line", f"tie {b}", bus0=a, bus1=b, x=1.0, r=1.0, s_nom=0.0)
-        if not divisible:
+        if self.tied:
             self.limits(islands)
 
     def chance(self, p):
@@ -193,7 +195,7 @@ class Market:
     def generator(self, name):
         attrs = self.operation() | self.some(0.3, efficiency=self.varying(0.3, 0.5))
         free = not {"p_min_pu", "p_set", "p_init", "p_nom_extendable", "active"} & attrs.keys()
-        attrs |= self.some(0.3 * (free and not self.divisible), e_sum_max=150.0, e_sum_min=20.0)
+        attrs |= self.some(0.3 * (free and self.tied), e_sum_max=150.0, e_sum_min=20.0)
         fixed = "p_nom_extendable" not in attrs
         if self.stations and attrs.get("committable"):
             attrs.pop("p_nom_mod", None)
@@ -228,7 +230,7 @@ class Market:
     def level(self, cyclic, initial, size):
         attrs = self.some(0.3, standing_loss=self.varying(0, 0.05), marginal_cost_storage=0.2)
         attrs |= self.costs(0.1) | self.sizing(size) | self.life() | self.some(0.1, sign=2.0)
-        tied = not self.divisible
+        tied = self.tied
         attrs |= self.some(0.3 * tied, **{cyclic: True}) or {initial: self.number(0, 15)}
         attrs |= self.some(0.4 * self.periods, **{f"{initial}_per_period": True})
         return attrs | self.some(0.3 * self.periods * tied, **{f"{cyclic}_per_period": True})
@@ -305,6 +307,24 @@ class Market:
             )
             attrs |= self.some(0.3, state_of_charge_initial=10.0) | self.life()
             self.add("ProsumerAggregator", f"homes {k}", bus=self.pick(*buses), **attrs)
+
+    def add_many_homes(self):
+        """Give each island several different aggregators, with every kind of rule and device."""
+        for k, buses in enumerate(self.islands * 4):
+            name, varying, number = f"home {k}", self.varying, self.number
+            attrs = {"demand": varying(2, 10), "pv_p_nom": 15.0, "pv_p_max_pu": self.series(0, 1)}
+            attrs |= {"battery_p_nom": number(2, 6), "battery_e_nom": number(4, 12)}
+            attrs |= self.some(0.5, efficiency_store=0.95, standing_loss=0.02, export_p_nom=5.0)
+            attrs |= self.some(0.3, import_tariff=varying(30, 90), export_tariff=number(0, 25))
+            attrs |= self.some(0.2, state_of_charge_initial=3.0, battery_marginal_cost=0.3)
+            spot = {"import_spot_factor": 1.0, "export_spot_factor": 1.0}
+            rules = [{"behaviour": "central"}, {"behaviour": "greedy"}, {"import_slack_pu": 0.05}]
+            rules += [{"demand_charge": 40.0}, {"battery_grid_charging": False}, {}, {}, {}]
+            attrs |= self.pick(*rules, *([] if self.periods else [spot])) | self.life()
+            self.add("ProsumerAggregator", name, bus=self.pick(*buses), **attrs)
+            if self.chance(0.25):
+                car = {"p_nom": 4.0, "e_nom": 10.0, "outflow": varying(0, 2)}
+                self.add("ProsumerStore", f"car {k}", aggregator=name, **car)
 
 
 def _add_all(n, component, assets):

@@ -4,7 +4,7 @@ import pytest
 from market_properties import EXACT, property_of
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(9))
 @pytest.mark.slow
 @pytest.mark.either_stack
 def test_properties_of_random_networks(seed, monkeypatch):

@@ -1,16 +1,13 @@
 """A smaller copy of a network, on which the whole period can be solved at once."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.lookahead import read_for_solve
-from pypsa_prosumer.bilevel.lower_level import state_lower_level
-from pypsa_prosumer.bilevel.solvers.highs import solve_lower_level
+from pypsa_prosumer.bilevel.solution import bus_numbers
+from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.fleet import Array, starts_period
 
@@ -76,13 +73,7 @@ def _unlink_snapshots(n: pypsa.Network) -> None:
 def _sum_homes(n: pypsa.Network, part: pypsa.Network, whole: range) -> None:
     """Leave `part` one aggregator at each bus, which draws what the homes would on their own."""
     fleet = read_for_solve(n, np.array(whole))
-    level = state_lower_level(close_directions(fleet)[0])
-    x = level.unpack(solve_lower_level(level).x)
-
-    c = aggregators(part)
-    bus = c.static["bus"].loc[fleet.names]
-    keys: list[Any] = [bus.index.get_level_values(0)] if n.has_scenarios else []
-    group = bus.groupby([*keys, bus.to_numpy()], sort=False).ngroup().to_numpy()
+    x, c, group = solve_households(fleet).schedule, aggregators(part), bus_numbers(n, fleet)
     first = fleet.names[np.unique(group, return_index=True)[1]]
     for other in [k for k in part.components if k.name.startswith("Prosumer")]:
         other.static = other.static.loc[first] if other.name == NAME else other.static.iloc[:0]

@@ -10,7 +10,7 @@ from pypsa_prosumer.bilevel.direction import meter_reach
 from pypsa_prosumer.bilevel.feasibility import explaining_failure
 from pypsa_prosumer.bilevel.kkt import objective_cap, respond
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, SCHEDULE, state_lower_level
-from pypsa_prosumer.bilevel.optimum import batches, load, require_optimal, run, scaled
+from pypsa_prosumer.bilevel.solvers.highs import batches, load, require_optimal, run, scaled
 from pypsa_prosumer.bilevel.solvers.schedules import empty_schedule, place
 from pypsa_prosumer.bilevel.spot import steered, steering_costs
 from pypsa_prosumer.component.arrays import Array, Arrays
@@ -29,8 +29,6 @@ class Answer(NamedTuple):
 
 class Homes(Protocol):
     """Some of a window's homes. Prices are the market's cost of 1 MW of each of `flows`."""
-
-    optimum: Array  # by home, and NaN for those that do not optimise on their own
 
     def answer(self, prices: Array) -> Answer:
         """Return the totals of the schedules that cost the market least and that homes allow."""
@@ -151,7 +149,8 @@ class AllAnswers:
         self.fleet, self.gap = fleet, np.zeros(len(group))
         self._group, self.steered_groups = group, np.bincount(group, steered(fleet)) > 0
         self._parts: list[tuple[slice, Array, Homes]] = []
-        for rows in fleet.periods():
+        self.optimum = np.full((len(fleet.periods()), len(group)), np.nan)
+        for rows, optimum in zip(fleet.periods(), self.optimum, strict=True):
             part = fleet.take(rows)
             inverted = ((part.export_tariff > part.import_price) & (part.export_max > 0)).any(
                 axis=0
@@ -160,10 +159,12 @@ class AllAnswers:
             if quick.any():
                 compiled = CompiledAnswers(part.take(columns=quick), group[quick])
                 self._parts.append((rows, quick.copy(), compiled))
+                optimum[quick] = compiled.optimum
                 quick[quick] = compiled.covered
             if not quick.all():
                 others = ProgrammeAnswers(part.take(columns=~quick), group[~quick])
                 self._parts.append((rows, ~quick, others))
+                optimum[~quick] = others.optimum
                 self.gap[~quick] += others.gap
 
     def reach(self) -> Array:

@@ -21,6 +21,7 @@ from pypsa_prosumer.rolling.acceleration.merged import Simplex
 from pypsa_prosumer.rolling.options import SolveSettings
 from pypsa_prosumer.rolling.solvers import Solution
 from pypsa_prosumer.rolling.totals.answers import AllAnswers
+from pypsa_prosumer.rolling.totals.audit import audit_schedules
 from pypsa_prosumer.rolling.totals.master import TotalsSolver
 from pypsa_prosumer.rolling.window_aggregators import window_fleet
 
@@ -63,10 +64,12 @@ class WindowTotals:
         """Give each home its part of the totals in `found`."""
         homes, fleet = self._homes, self._homes.fleet
         mixed, free = homes.mix(self._solver.weights(found)), ~needs_programme(fleet)
-        for rows in fleet.periods():
+        for rows, optimum in zip(fleet.periods(), homes.optimum, strict=True):
             part = fleet.take(rows)
             x = {v: mixed[v][rows] for v in SCHEDULE}
-            for v, values in break_ties(part, x, free, np.zeros(part.hours.shape)).items():
+            x = break_ties(part, x, free, np.zeros(part.hours.shape))
+            audit_schedules(part, x, optimum)
+            for v, values in x.items():
                 table = self._x.setdefault(v, np.zeros((len(self._fleet.hours), values.shape[1])))
                 table[start:stop][rows] = values
         for name, values in homes.multipliers().items():

@@ -35,7 +35,10 @@ from pypsa_prosumer.rolling.windows import energy_limits, lay_out, ties
 
 logger = logging.getLogger(__name__)
 
-_LARGEST = 200_000  # snapshots times components that are solved without averaging
+# Snapshots times components that are solved without averaging. Commitment makes that solve
+# slower, and its plan inexact in any case.
+_LARGEST, _LARGEST_COMMITTED = 200_000, 20_000
+_MOST_AGGREGATORS = 10  # that are modelled in full
 _LONGEST_STEP = 6  # hours; longer steps would no longer tell day from night
 _SEASONAL = 24  # hours at full power; storage that lasts longer is planned
 
@@ -115,10 +118,12 @@ def solve_plan(
     sizes = {c.name: len(c.static) * len(whole) for c in n.components}
     homes = 3 * sum(sizes.pop(name) for name in list(sizes) if name.startswith("Prosumer"))
     size = sum(count for name, count in sizes.items() if "Type" not in name)
-    sum_homes = step != 1 and (step is not None or size + homes > _LARGEST)
+    largest = _LARGEST_COMMITTED if n.c.generators.static["committable"].any() else _LARGEST
+    many = size + homes > largest or len(n.c[NAME].active_assets) > _MOST_AGGREGATORS
+    sum_homes = many if step is None else step > 1
     if step is None:
         longest = _LONGEST_STEP / max(n.snapshot_weightings["stores"].iloc[whole].mean(), 1e-9)
-        step = max(min(-(-size // _LARGEST), int(longest)), 1)
+        step = max(min(-(-size // largest), int(longest)), 1)
     starts = first_of_steps(n.snapshots[whole], step)
     coarse = coarse_copy(n, whole, starts, sum_homes)
     try:

@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from pypsa_prosumer.bilevel.direction import meter_reach
+from pypsa_prosumer.bilevel.direction.choice import close_directions
+from pypsa_prosumer.bilevel.direction.meter import meter_reach
 from pypsa_prosumer.bilevel.feasibility import explaining_failure
 from pypsa_prosumer.bilevel.kkt import objective_cap, respond
 from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS, SCHEDULE, state_lower_level
@@ -79,7 +80,7 @@ class ProgrammeAnswers:
     def __init__(self, fleet: Fleet, group: Array) -> None:
         with explaining_failure(fleet):
             self._response = response = respond(state_lower_level(fleet))
-        self.optimum, self.gap = response.optimum, response.gap
+        self.optimum = response.optimum
         self._level = level = replace(response.level, lp=self._allowed())
         self._group = group[level.lp.problem]
         self._steering = steering_costs(response.level)
@@ -146,16 +147,14 @@ class AllAnswers:
     """All homes of a window, each investment period apart, and each home by the quickest solver."""
 
     def __init__(self, fleet: Fleet, group: Array) -> None:
-        self.fleet, self.gap = fleet, np.zeros(len(group))
+        fleet, self.gap = close_directions(fleet, fleet.behaviour[0] == "self_consumption")
+        self.fleet = fleet
         self._group, self.steered_groups = group, np.bincount(group, steered(fleet)) > 0
         self._parts: list[tuple[slice, Array, Homes]] = []
         self.optimum = np.full((len(fleet.periods()), len(group)), np.nan)
         for rows, optimum in zip(fleet.periods(), self.optimum, strict=True):
             part = fleet.take(rows)
-            inverted = ((part.export_tariff > part.import_price) & (part.export_max > 0)).any(
-                axis=0
-            )
-            quick = ~inverted & ~steered(part)
+            quick = ~steered(part)
             if quick.any():
                 compiled = CompiledAnswers(part.take(columns=quick), group[quick])
                 self._parts.append((rows, quick.copy(), compiled))
@@ -165,7 +164,6 @@ class AllAnswers:
                 others = ProgrammeAnswers(part.take(columns=~quick), group[~quick])
                 self._parts.append((rows, ~quick, others))
                 optimum[~quick] = others.optimum
-                self.gap[~quick] += others.gap
 
     def reach(self) -> Array:
         """Return the most that each group can import and export, as far as its limits tell."""

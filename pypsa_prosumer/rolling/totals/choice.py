@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 # With fewer aggregators at a bus on average, or fewer times snapshots, the full model is faster.
 _AT_A_BUS, _CELLS = 10, 10_000
+# A search for whole units proves less with totals, so it keeps the full model for longer.
+_CELLS_IN_A_SEARCH = 50_000
 
 
 class TotalsChoice(NamedTuple):
@@ -45,15 +47,12 @@ def choose_totals(
     if not isinstance(asked, bool | np.bool_ | None):
         raise InputError(f"totals is {asked!r}, but must be True, False or None.")
     c = aggregators(n)
-    buses = (
-        c.static["bus"][c.static["active"]].droplevel(0)
-        if n.has_scenarios
-        else c.static["bus"][c.static["active"]]
-    )
-    count = len(c.active_assets)
-    many = (
-        count >= _AT_A_BUS * buses.nunique() and len(buses) * (first.stop - first.start) >= _CELLS
-    )
+    buses, count = c.static["bus"][c.static["active"]], len(c.active_assets)
+    plant = n.components[["Generator", "Link", "Process"]]
+    searches = options.commitment == "integer" and any(len(k.committables) for k in plant)
+    cells = len(buses) * (first.stop - first.start)
+    many = count >= _AT_A_BUS * buses.nunique()
+    many &= cells >= (_CELLS_IN_A_SEARCH if searches else _CELLS)
     if not count or not (many if asked is None else asked):
         return TotalsChoice(used=False, required=False)
     choice = TotalsChoice(used=True, required=bool(asked))

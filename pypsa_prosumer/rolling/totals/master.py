@@ -7,6 +7,7 @@ The answers also prove how much cheaper the window could still become.
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -98,35 +99,52 @@ class TotalsSolver:
     def _search(self, lower: Array, upper: Array, whole: Array) -> Solution:
         """Find whole values. Each candidate gets the answers that suit it before it is judged.
 
-        The first candidate is the best with the answers so far. The others are the best with any
-        totals that the answers do not rule out, which also bounds what any mix could cost.
+        Until one is proved good enough, the candidates are the best with the answers so far, the
+        best with many more answers, and the best with any totals that no answer rules out. The
+        last of these also bounds what any mix could cost.
         """
         gap = self._settings.totals_gap
         if not (relaxed := self._relaxed(lower, upper, gap)):
             return relaxed
-        best, bound, tried = Solution("infeasible"), relaxed.bound, set()
-        candidate = self._master(lower, upper, whole)
-        status, allowed = candidate.status, self._settings.options.get("mip_rel_gap", 1e-4) + gap
-        while candidate and len(tried) < _MOST_CANDIDATES:
-            value = np.round(candidate.x[self._integers]) + 0.0
-            if value[whole].tobytes() in tried:
+        best, bound = Solution("infeasible"), relaxed.bound
+        allowed = self._settings.options.get("mip_rel_gap", 1e-4) + gap
+        for attempt in range(_MOST_CANDIDATES):
+            if attempt == 1:
+                self._add_extremes()
+            if attempt < 2:
+                candidate = self._master(lower, upper, whole)
+            else:
+                candidate = self._any_totals().solve(lower, upper, whole)
+                bound = np.fmax(bound, candidate.bound)
+            if not candidate:
                 break
-            tried.add(value[whole].tobytes())
+            value = np.round(candidate.x[self._integers])
             found = self._relaxed(np.where(whole, value, lower), np.where(whole, value, upper), gap)
-            best = min(best, found, key=lambda solution: solution.objective)
-            proved = best and best.objective - bound <= allowed * abs(best.objective)
-            if proved or (best and status != "optimal"):  # the latter has met the user's limit
-                break
-            candidate = self._any_totals().solve(lower, upper, whole)
-            status, bound = (
-                candidate.status if candidate else status,
-                np.fmax(bound, candidate.bound),
-            )
-            if best and best.objective - bound <= allowed * abs(best.objective):
+            if found.objective < best.objective:
+                best = replace(found, status=candidate.status)
+            is_last = attempt >= 2 or candidate.status != "optimal"  # such as at a time limit
+            if best and (is_last or best.objective - bound <= allowed * abs(best.objective)):
                 break
         if not best:
             return best if candidate else candidate
-        return replace(best, status=status, bound=min(bound, best.objective))
+        return replace(best, bound=min(bound, best.objective))
+
+    def _add_extremes(self) -> None:
+        """Add the answers that draw least and most in each short stretch of snapshots.
+
+        No price asks for the few MW that would let a whole unit stop, or spare its start.
+        """
+        count, size = self.prices.shape[1], max(float(np.abs(self.prices).max()), 1.0)
+        for length, first, sign in product((1, 3), range(count), (1, -1)):
+            prices = 1e-3 * self.prices
+            prices[:, first : first + length] += sign * size * np.array([[[1]], [[-1]]])
+            self._ask(prices)
+            self._add_columns(np.arange(prices.shape[-1]))
+
+    def _ask(self, prices: Array) -> Answer:
+        self._asked.append(prices)
+        self._answers.append(self._homes.answer(prices))
+        return self._answers[-1]
 
     def _any_totals(self) -> DirectHighs:
         """Return a solver of the window with all totals that no answer rules out.
@@ -223,8 +241,7 @@ class TotalsSolver:
             tried = weight * best.prices + (1 - weight) * prices
             # The market's least cost is concave in the prices, so this is a lower bound on it.
             least = weight * best.market + (1 - weight) * market if weight else market
-            self._answers.append(answer := self._homes.answer(tried))
-            self._asked.append(tried)
+            answer = self._ask(tried)
             if (value := least + float(_cost(tried, answer).sum())) > best.value:
                 best = _Bound(tried, least, value)
             saving = paid - _cost(prices, answer)

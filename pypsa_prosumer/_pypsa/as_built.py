@@ -69,12 +69,12 @@ def generator_limits(n: pypsa.Network) -> dict[str, pd.DataFrame]:
 
 
 def is_balance(name: str) -> bool:
-    """Tell whether a constraint is the balance of buses or of PyPSA's storage."""
+    """Return whether a constraint is the balance of buses or of PyPSA's storage."""
     return is_nodal_balance(name) or name in ("StorageUnit-energy_balance", "Store-energy_balance")
 
 
 def is_untouched(m: linopy.Model, among: Callable[[str], bool] = bool) -> bool:
-    """Tell whether the parts `among` are known to be exactly as PyPSA and the hook made them."""
+    """Return whether the parts `among` are known to be exactly as PyPSA and the hook made them."""
     record = recall(m)
     if record is None or record.checksums is None:
         return False

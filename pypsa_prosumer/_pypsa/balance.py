@@ -1,4 +1,4 @@
-"""Further withdrawals in PyPSA's nodal balance, and their place in the bus results."""
+"""Add withdrawals to PyPSA's nodal balance, and to the power and the angles of buses."""
 
 import numpy as np
 import pandas as pd

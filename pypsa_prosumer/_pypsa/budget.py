@@ -1,4 +1,4 @@
-"""Tell when PyPSA's MGA has turned a model's objective into a budget, before the hook runs."""
+"""Add to system cost, also where PyPSA's MGA has moved it from the objective into a budget."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,7 @@ def _marked(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Non
 
 
 def has_budget(m: linopy.Model) -> bool:
-    """Tell whether system cost is a constraint of the model, and no longer its objective."""
+    """Return whether system cost is a constraint of the model, and no longer its objective."""
     return _MARK in m.parameters
 
 

@@ -1,4 +1,4 @@
-"""Make room for the aggregators where PyPSA builds its model from loads alone."""
+"""Count the aggregators in the parts of PyPSA's model that know only of loads."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,7 @@ def install() -> None:
 
 
 def _nodal_balance(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> None:
-    """Allow a load that only an aggregator supplies, which to PyPSA has no supply at all."""
+    """Build the balance of a bus whose load only an aggregator supplies. PyPSA refuses it."""
     loads, c = n.c.loads, aggregators(n)
     try:
         native(n, *a, **k)
@@ -60,7 +60,7 @@ def _nodal_balance(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: A
 
 
 def _big_m_scale(native: Callable[..., float], c: Any) -> float:
-    """Count the aggregators in the peak load, ten times which caps extendable committables."""
+    """Return PyPSA's bound on extendable, committable plant, with the aggregators as load."""
     n = c.n
     if n is None or aggregators(n).static.empty:
         return native(c)

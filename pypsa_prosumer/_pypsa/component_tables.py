@@ -39,6 +39,7 @@ def install() -> None:
     wrap("networks:Network.copy", _copy)
     wrap("networks:Network.equals", _equals)
     wrap("networks:Network._import_components_from_df", _add_static)
+    wrap("networks:Network._import_series_from_df", _add_series)
     wrap("network.io:_coerce_string_dtypes", _coerce_only_text)
     wrap("collection:_get_method_patterns", _collection_patterns)
     wrap("consistency:check_static_power_attributes", _check_sizes)
@@ -136,7 +137,7 @@ def _state_without_empty_tables(native: Callable[..., Any], n: pypsa.Network) ->
 
 
 def _copy(native: Callable[..., Any], n: pypsa.Network, *a: Any, **k: Any) -> pypsa.Network:
-    """Complete a copy at once. A method may go on to change its axes, and then its tables."""
+    """Return a copy that has all components, before `get_scenario` changes their indexes."""
     copy = native(n, *a, **k)
     aggregators(copy)
     return copy
@@ -166,8 +167,33 @@ def _add_static(
         c.static.loc[names if overwrite else names.difference(before), attr] = float("nan")
 
 
+def _add_series(
+    native: Callable[..., Any],
+    n: pypsa.Network,
+    df: pd.DataFrame,
+    cls_name: str,
+    attr: str,
+    overwrite: bool = False,
+) -> None:
+    """Join new series to the earlier ones at once, where pandas would go column by column."""
+    c = n.components[cls_name]
+    old = c.dynamic.get(attr)
+    is_input = c.name in _NAMES and attr in c.defaults.index and c.defaults.at[attr, "static"]
+    if not is_input or old is None or old.empty or df.columns.isin(old.columns).any():
+        native(n, df, cls_name, attr, overwrite)
+        return
+    c.dynamic[attr] = pd.DataFrame(index=old.index, columns=old.columns[:0], dtype=float)
+    try:
+        native(n, df, cls_name, attr, overwrite)
+        joined = pd.concat([old, c.dynamic[attr]], axis=1).copy()
+        joined.index = old.index  # with periods, a copy of it would lose the name "snapshot"
+        old = joined
+    finally:
+        c.dynamic[attr] = old
+
+
 def _coerce_only_text(native: Callable[..., Any], df: pd.DataFrame) -> pd.DataFrame:
-    """Spare PyPSA 1.2 looking for text in each of thousands of columns of numbers."""
+    """Return a table without text as it is. PyPSA 1.2 would look at each of its columns."""
     axes = (df.index, df.columns)
     kinds = [
         *df.dtypes.unique(),
@@ -187,6 +213,6 @@ def _collection_patterns(native: Callable[[], dict[str, str]]) -> dict[str, str]
 
 
 def _check_sizes(native: Callable[..., Any], n: pypsa.Network, c: Any, *a: Any, **k: Any) -> None:
-    """PyPSA takes whatever has a `p_nom` to have a `p_nom_max` too."""
+    """Skip the stores in a check that expects a `p_nom_max` beside every `p_nom`."""
     if c.name != STORE:
         native(n, c, *a, **k)

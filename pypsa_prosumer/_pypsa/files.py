@@ -1,4 +1,4 @@
-"""Keep the components whole through netCDF, CSV folders and Excel."""
+"""Write and read the components without loss in netCDF files, CSV folders and Excel."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -171,7 +171,7 @@ def _unshadowed(c: Any) -> pd.DataFrame:
 
 
 def _remove_earlier_export(exporter: Any, components: list[Any]) -> None:
-    """Remove these components of the network that was written to this folder before."""
+    """Delete the files that an earlier export to this folder wrote for these components."""
     if isinstance(exporter.path, Path) and (exporter.path / f"buses-{_MARK}.csv").is_file():
         for c in components:
             (exporter.path / f"{c.list_name}.csv").unlink(missing_ok=True)

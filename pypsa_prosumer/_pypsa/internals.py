@@ -1,9 +1,8 @@
-"""Everything that reaches into PyPSA's internals.
+"""Read and set the private state of a network and its model.
 
 PyPSA has no public way to add a component, so `registration` enters it in the tables that PyPSA
 keeps and wraps the functions that go by a fixed list of components. No wrapper changes a result
-of a network without aggregators. `points` lists each place, and this module reads and sets the
-private state of a network's model.
+of a network without aggregators. `points` lists each such place.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,7 +42,7 @@ class Steps(Protocol):
 
 
 def has_model(n: pypsa.Network) -> bool:
-    """Tell whether a model has been built, without the warning that `n.model` logs."""
+    """Return whether a model has been built, without the warning that `n.model` logs."""
     return n._model is not None
 
 
@@ -112,12 +111,12 @@ def drop_model(n: pypsa.Network, objective: float | None) -> None:
 
 
 def is_linearized(n: pypsa.Network) -> bool:
-    """Tell whether the model was built with `linearized_unit_commitment=True`."""
+    """Return whether the model was built with `linearized_unit_commitment=True`."""
     return bool(n._linearized_uc)
 
 
 def has_period_weightings(n: pypsa.Network) -> bool:
-    """Tell whether the model was built with `multi_investment_periods=True`."""
+    """Return whether the model was built with `multi_investment_periods=True`."""
     return bool(n._multi_invest)
 
 

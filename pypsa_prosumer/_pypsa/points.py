@@ -51,6 +51,7 @@ POINTS = (
     "networks:Network._export_to_exporter",
     "networks:Network._import_components_from_df",
     "networks:Network._import_from_importer",
+    "networks:Network._import_series_from_df",
     "networks:Network.all_components",
     "networks:Network.components",
     "networks:Network.consistency_check",

@@ -10,7 +10,7 @@ from pypsa_prosumer._pypsa.tables import Array
 
 
 def is_nodal_balance(name: str) -> bool:
-    """Tell whether a constraint is one of those over which the nodal balance is split."""
+    """Return whether a constraint is one of those over which the nodal balance is split."""
     return name.startswith("Bus") and name.endswith("nodal_balance")
 
 

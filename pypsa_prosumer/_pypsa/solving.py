@@ -1,4 +1,4 @@
-"""Guard each of PyPSA's ways to solve, and complete the results that it writes."""
+"""Check the input before each of PyPSA's ways to solve, and complete its results after."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -57,7 +57,7 @@ def _building() -> Iterator[None]:
 
 
 def in_optimize() -> bool:
-    """Tell whether this is inside `n.optimize`, which has checked the network before its build."""
+    """Return whether this is inside `n.optimize`, which has checked the network already."""
     return _BUILDING.get()
 
 
@@ -118,7 +118,7 @@ def _create_model(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) 
 
 
 def _solve_directly(native: Callable[..., Any], m: linopy.Model, *a: Any, **k: Any) -> Any:
-    """Guard `n.model.solve()`, which passes PyPSA by."""
+    """Refuse `n.model.solve()` on a model that lacks the aggregators."""
     if _AWAITED in m.parameters and f"{NAME}-p_import" not in m.variables:
         refuse_missing(pd.Index([m.parameters[_AWAITED].item()]))
     return native(m, *a, **k)

@@ -1,7 +1,7 @@
-"""Carry into a built model what has since changed in the tables that prosumers take over.
+"""Update a built model after prosumers have taken over loads or generators.
 
-Those are the loads and, beside aggregators, the limits of generators that are neither committable
-nor extendable. Only the rows whose inputs have changed are touched.
+Only two inputs are carried over: the loads and, if there are aggregators, the limits of generators
+that are neither committable nor extendable. Only the rows whose inputs have changed are touched.
 """
 
 import warnings
@@ -48,7 +48,7 @@ def _follow_loads(n: pypsa.Network, record: AsBuilt | None) -> None:
 
 
 def _follow_generators(n: pypsa.Network, record: AsBuilt | None) -> None:
-    """Set the limits that have changed. One that was set by hand stays while its generator does."""
+    """Update the generators' limits, except those that the user has set in the model."""
     m, now = n.model, generator_limits(n)
     if record and all(record.generator_limits[side].equals(now[side]) for side in now):
         return

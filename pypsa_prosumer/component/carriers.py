@@ -1,4 +1,4 @@
-"""What carriers tell about generators and buses. PyPSA gives their names no meaning."""
+"""Classify generators and buses by the names of their carriers, which PyPSA does not do."""
 
 import re
 
@@ -24,17 +24,17 @@ def _matches(pattern: re.Pattern[str], carrier: pd.Series) -> Array:
 
 
 def is_shedding(carrier: pd.Series) -> Array:
-    """Tell which carriers stand for load that is not served. PyPSA itself calls it "load"."""
+    """Return which carriers stand for load that is not served. PyPSA itself calls it "load"."""
     return _matches(_SHEDDING, carrier)
 
 
 def is_wind_or_solar(carrier: pd.Series) -> Array:
-    """Tell which carriers are wind or PV. Solar thermal plant has a synchronous generator."""
+    """Return which carriers are wind or PV. Solar thermal plant has a synchronous generator."""
     return _matches(_CONVERTER, carrier)
 
 
 def is_synchronous(carrier: pd.Series) -> Array:
-    """Tell which carriers are neither wind, PV, a battery nor load shedding."""
+    """Return which carriers are neither wind, PV, a battery nor load shedding."""
     return ~(is_wind_or_solar(carrier) | _matches(_BATTERY, carrier) | is_shedding(carrier))
 
 

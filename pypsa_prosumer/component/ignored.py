@@ -132,7 +132,7 @@ def _lookalikes(c: Any) -> Iterator[Problem]:
 
 
 def _is_set(c: Any, attr: Any, default: Any) -> pd.Series:
-    """Tell which assets have a series, or a static value other than the default."""
+    """Return which assets have a series, or a static value other than the default."""
     values = c.static.get(attr, pd.Series(np.nan, c.static.index))
     found = values.notna() & ~values.isin([default, ""])
     if attr in c.dynamic and not (series := c.dynamic[attr]).empty:

@@ -134,8 +134,8 @@ def split_loads(
     given = _renamed(given, new)
     try_out(n, new, given)
     refuse(problems)
-    settled = demand_is_gross or demand_is_net or len(generators)
-    if not settled and "pv_p_nom" in given and given["pv_p_nom"].any():
+    pv_is_placed = demand_is_gross or demand_is_net or len(generators)
+    if not pv_is_placed and "pv_p_nom" in given and given["pv_p_nom"].any():
         warnings.warn(
             "split_loads takes the loads as demand before rooftop PV. If they are already net of "
             "it, as AEMO's operational demand is, that PV now counts twice: pass "
@@ -187,7 +187,7 @@ def _available_pv(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> pd.
 
 
 def _in_service(n: pypsa.Network, given: dict[str, Any], names: pd.Index) -> pd.DataFrame:
-    """Tell at which snapshots each new aggregator is within its lifetime."""
+    """Return at which snapshots each new aggregator is within its lifetime."""
     if not n.has_periods:
         if attrs := sorted({"build_year", "lifetime"} & given.keys()):
             raise InputError(
@@ -261,7 +261,7 @@ def add_default_carrier(n: pypsa.Network) -> None:
 
 
 def try_out(n: pypsa.Network, new: pd.Index, given: dict[str, Any]) -> None:
-    """Check new aggregators apart from `n`, so that a mistake changes nothing."""
+    """Check new aggregators in an empty network, so that a mistake leaves `n` unchanged."""
     trial = bare_copy(n)
     trial.add(NAME, new, **given)
     if not aggregators(trial).active_assets.empty:

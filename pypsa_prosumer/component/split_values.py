@@ -1,4 +1,4 @@
-"""The shapes in which `split_loads` takes a value: by load, over time, or both."""
+"""Read the values that `split_loads` takes by load, by snapshot, or by both."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -56,6 +56,6 @@ def read_attribute(n: pypsa.Network, attr: str, value: Any, names: pd.Index) -> 
 
 
 def _is_over_time(n: pypsa.Network, index: pd.Index) -> bool:
-    """Tell snapshots, or the timesteps of investment periods, from names of loads."""
+    """Return whether an index holds snapshots or timesteps, and not the names of loads."""
     timesteps = n.snapshots.get_level_values(-1)
     return index.nlevels > 1 or index.inferred_type != "string" or index[0] in timesteps

@@ -1,1 +1,1 @@
-"""The operator's side: stations of units, reserve, losses, prices and the rolling horizon."""
+"""The market's rules: stations of units, reserve, losses, transfer limits and prices."""

@@ -28,7 +28,7 @@ _DO_NOT_USE = (
 
 
 class Balance(NamedTuple):
-    """What is left over in a balance, and the sum of its terms' sizes: snapshots by assets."""
+    """The residual of a balance and the sum of its absolute terms, by snapshot and asset."""
 
     component: str
     unit: str
@@ -38,7 +38,7 @@ class Balance(NamedTuple):
 
 
 def audit(n: pypsa.Network, positions: Array, continued: bool = False) -> None:
-    """Refuse results that break the balance of a bus or of storage at these snapshots.
+    """Raise a `SolveError` if a bus or a storage asset does not balance at these snapshots.
 
     If `continued`, storage must also follow from the snapshot before the first.
     """

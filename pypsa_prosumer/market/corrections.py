@@ -1,4 +1,4 @@
-"""Correct what PyPSA 1.2 builds wrongly. Each fault is known by its rows, not by a version."""
+"""Correct what PyPSA 1.2 builds wrongly. Each fault is detected in the model itself."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,7 +16,7 @@ _KVL = "Kirchhoff-Voltage-Law"
 
 
 def build_despite_inactive_assets(n: pypsa.Network, build: Callable[[], None]) -> None:
-    """Build a model. Where PyPSA trips over inactive assets, do so with those put aside."""
+    """Build a model, and if PyPSA fails on inactive assets, build it again without them."""
     try:
         build()
     except (KeyError, ValueError, IndexError):
@@ -44,10 +44,10 @@ def _only_active(c: Any) -> Iterator[None]:
 
 
 def correct_model(n: pypsa.Network) -> None:
-    """Make the model that of later versions of PyPSA. A second call changes nothing."""
+    """Change the model to what later versions of PyPSA build. A second call changes nothing."""
     add_phase_shifts(n)
     for c in n.components[["Generator", "Link", "Process"]]:
-        free_modules(n, c.name)
+        drop_wrong_module_limits(n, c.name)
 
 
 def add_phase_shifts(n: pypsa.Network) -> None:
@@ -73,8 +73,8 @@ def add_phase_shifts(n: pypsa.Network) -> None:
         restate(m, _KVL, row.labels.copy(data=-total))
 
 
-def free_modules(n: pypsa.Network, component: str) -> None:
-    """Drop the rows that take each running module of fixed plant for the whole plant."""
+def drop_wrong_module_limits(n: pypsa.Network, component: str) -> None:
+    """Drop the limits in which PyPSA 1.2 treats each running module as the whole plant."""
     m, modular = n.model, n.components[component].modulars
     for side in ("lower", "upper"):
         name = f"{component}-com-p-{side}"

@@ -1,4 +1,4 @@
-"""Report what delayed Links and Processes deliver as the model has it."""
+"""Make the results of delayed Links and Processes agree with the model's balance."""
 
 from inspect import signature
 from typing import Any

@@ -19,7 +19,7 @@ class NeedsEachAggregator(InputError):
 
 
 class Offer(NamedTuple):
-    """The MW that assets can add at a bus each: `terms` plus `constant`."""
+    """The reserve that each asset offers at its bus, in MW: `terms` plus `constant`."""
 
     axes: Axes
     bus: pd.Series
@@ -134,7 +134,7 @@ def _of_home_batteries(n: pypsa.Network, names: pd.Index, mask: Array, hours: fl
 
 
 def _of_converters(n: pypsa.Network, c: Any, axes: Axes, mask: Array) -> list[Offer]:
-    """Let each change its flow within its limits. What one port gains, another has to supply."""
+    """Return an offer for each port, from a change of flow within the converter's limits."""
     assets, p = axes.assets(c.name), axes.labels(f"{c.name}-p")
     mask = mask & (p >= 0)
     change = axes.add_variables(f"{c.name}-reserve", -np.inf, np.inf, mask)

@@ -1,5 +1,6 @@
 """The hook, and the steps that the package adds around every solve."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -77,7 +78,7 @@ def extra_functionality(n: pypsa.Network, snapshots: pd.Index, *, formulation: s
 
 
 def is_own_hook(hook: internals.Hook | None) -> bool:
-    """Tell whether a hook is `extra_functionality` itself, with or without options."""
+    """Return whether a hook is `extra_functionality` itself, with or without options."""
     return (hook.func if isinstance(hook, partial) else hook) is extra_functionality
 
 
@@ -91,18 +92,24 @@ def solve_problems(
 
 
 def _refuse_all(n: pypsa.Network, snapshots: Any) -> None:
-    # The network's warnings come when its model is adopted.
+    # The network's warnings are given once, when the package first adds to its model.
     refuse(solve_problems(n, snapshots, network_warnings=False))
 
 
 def missing_hook(n: pypsa.Network, hook: internals.Hook | None) -> None:
-    """Refuse a solve that would leave out the aggregators."""
+    """Raise an `InputError` if the network has aggregators and the solve has no hook."""
     if hook is None:
         refuse_missing(aggregators(n).active_assets)
+        if n.meta.get("transfer_limits"):
+            warnings.warn(
+                "n.meta['transfer_limits'] is set, but a solve without a hook ignores it. Pass "
+                "extra_functionality=pypsa_prosumer.extra_functionality.",
+                stacklevel=2,
+            )
 
 
 class SolveSteps:
-    """Guard each solve, and complete the results that PyPSA writes."""
+    """The checks before each solve, and the results that are added after it."""
 
     def before_build(self, n: pypsa.Network, snapshots: Any, hook: internals.Hook | None) -> None:
         """Refuse bad input while the network is still untouched."""
@@ -113,7 +120,7 @@ class SolveSteps:
             refuse(unbuildable(n))
 
     def around_build(self, n: pypsa.Network, build: Callable[[], None]) -> None:
-        """Remember what PyPSA has built, which prosumers may come to change."""
+        """Build the model, and record it so that later edits can be told from PyPSA's own work."""
         build_despite_inactive_assets(n, build)
         remember(n)
 
@@ -126,7 +133,7 @@ class SolveSteps:
         explain_infeasibility(n)
 
     def around_solution(self, n: pypsa.Network, assign: Callable[[], None]) -> None:
-        """Find prices and write the aggregators."""
+        """Find the prices, and write the solution with the aggregators' results."""
         require_aggregators(n)
         if is_ours(n):
             _require_solution(n)

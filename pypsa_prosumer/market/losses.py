@@ -59,7 +59,7 @@ def add_losses(n: pypsa.Network, snapshots: pd.Index, share: float, *, of: str =
 
 
 def unbooked_losses(n: pypsa.Network) -> bool:
-    """Tell whether `n.buses_t.loss` holds power that no component's results account for."""
+    """Return whether `n.buses_t.loss` holds power that is in no component's results."""
     return _AT_BUSES in n.model.parameters and _ON_LINES not in n.model.variables
 
 
@@ -135,7 +135,7 @@ def _absorbed(n: pypsa.Network, buses: Axes) -> Array | float:
 
 
 def _warn_of_surplus(n: pypsa.Network, name: str) -> None:
-    """Losses are only bounded from below, so the solver can use them to dispose of power."""
+    """Warn where losses, which have only a lower bound, are used to dispose of power."""
     m = n.model
     floors = [
         c for k, c in m.constraints.items() if k.startswith(f"{name}-loss_") and "upper" not in k

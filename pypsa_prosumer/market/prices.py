@@ -1,4 +1,4 @@
-"""Prices: from a linear solve with the integers fixed, and NaN where no solver gave any."""
+"""Find prices from a linear solve with the integers fixed, or else mark them as missing."""
 
 import re
 import warnings
@@ -37,13 +37,13 @@ def restored(variables: list[linopy.Variable]) -> Iterator[None]:
 
 
 def is_plain(m: linopy.Model) -> bool:
-    """Tell whether the model holds only linear rows, a linear cost and ordinary variables."""
+    """Return whether the model holds only linear rows, a linear cost and ordinary variables."""
     indicators = any(c.is_indicator for c in m.constraints.data.values())
     return not (m.is_quadratic or len(m.variables.sos) or len(m.semi_continuous) or indicators)
 
 
 def has_duals(m: linopy.Model) -> bool:
-    """Tell whether the solver gave true duals. SCIP gives zeros for the rows that it presolves."""
+    """Return whether the solver gave true duals. SCIP gives zeros for rows that it presolves."""
     if not any("dual" in c.data for c in m.constraints.data.values()):
         return False
     if m.solver_name == "highs" and is_plain(m):
@@ -87,7 +87,7 @@ def _solve_fixed(m: linopy.Model, options: dict[str, Any]) -> bool:
     if not is_solved(m):
         raise SolveError(
             f"With its integer variables rounded and fixed the model is {m.termination_condition}, "
-            "so the solution leant on the solver's integrality tolerance. Tighten that tolerance "
+            "so the solution relied on the solver's integrality tolerance. Tighten that tolerance "
             "(for HiGHS, mip_feasibility_tolerance), or scale down large coefficients."
         )
     return has_duals(m)

@@ -1,4 +1,4 @@
-"""All that a solve would refuse or warn of, found before anything is built."""
+"""Find what a solve would refuse or warn of in PyPSA's components, without a model."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -23,7 +23,7 @@ _NEWER = {
 
 
 def is_old_pypsa() -> bool:
-    """Tell whether this is PyPSA 1.2, the last that installs beside pandapower."""
+    """Return whether this is PyPSA 1.2, the last that installs beside pandapower."""
     return tuple(map(int, pypsa.__version__.split(".")[:2])) < (1, 3)
 
 

@@ -1,4 +1,4 @@
-"""Which assets give spinning reserve, and in which balance of reserve each bus counts."""
+"""Find the assets that give spinning reserve, directly or from behind a Link."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""What every function that adds to a model needs to know about it."""
+"""Helpers for the functions that add the market's rules to a model."""
 
 from typing import Any
 
@@ -22,10 +22,10 @@ _MARK = "pypsa_prosumer"
 
 
 def snapshot_mask(n: pypsa.Network, snapshots: Any, whole: str = "") -> Array:
-    """Return a column that tells which snapshots of the model are meant, and adopt the model.
+    """Return a column that is True at those of the model's snapshots that are in `snapshots`.
 
-    The first call checks the network and brings the model up to date. With `whole`, the name of
-    the calling function, they must be all of them.
+    The first call for a model also checks the network and brings the model up to date. A function
+    that needs all the model's snapshots passes its name as `whole`.
     """
     if not internals.has_model(n):
         raise InputError(
@@ -48,12 +48,12 @@ def snapshot_mask(n: pypsa.Network, snapshots: Any, whole: str = "") -> Array:
 
 
 def mark_as_ours(n: pypsa.Network) -> None:
-    """Have the solve of the network's model guarded, priced and audited."""
+    """Mark the model, so that its solve gets prices with integers and its results are checked."""
     n.model.parameters[_MARK] = True
 
 
 def is_ours(n: pypsa.Network) -> bool:
-    """Tell whether any function of this package has added to the network's model."""
+    """Return whether any function of this package has added to the network's model."""
     return _MARK in n.model.parameters
 
 

@@ -1,4 +1,4 @@
-"""The outcomes of a solver that count as solved. Any other gives no results."""
+"""The solver statuses that count as solved, and advice for the others."""
 
 import warnings
 
@@ -15,7 +15,7 @@ INEXACT = ("suboptimal", "imprecise")
 
 
 def is_solved(m: linopy.Model) -> bool:
-    """Tell whether the last solve left a solution. linopy calls even `unknown` "ok"."""
+    """Return whether the last solve left a solution. linopy calls even `unknown` "ok"."""
     condition = str(m.termination_condition)
     searched = len(m.binaries) + len(m.integers) + len(m.variables.sos) + len(m.semi_continuous)
     listed = condition in ("optimal", *INEXACT) or (searched > 0 and condition in STOPPED)

@@ -1,4 +1,4 @@
-"""Stations of identical units: PyPSA's commitment as a share, with a whole number running.
+"""Unit commitment for stations of identical units.
 
 PyPSA's commitment rows are linear in status, so they also hold for the share of a station that
 runs. One integer for each station then replaces a binary for each unit.
@@ -154,7 +154,7 @@ def define_unit_ramps(
         linked &= (period == earlier(period))[:, None]
 
     def at_most(name: str, now: int, last: int, by: list[Array | float], where: Array) -> None:
-        """Bound `now` p[t] + `last` p[t-1] `by` MW per staying, starting and stopping share."""
+        """Limit `now * p[t] + last * p[t-1]` by MW for staying, starting and stopping units."""
         staying, starting, stopping = by
         terms: list[Term] = [
             (now, p),

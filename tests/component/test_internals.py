@@ -21,6 +21,7 @@ PARAMETERS = {
     "networks:Network._export_to_exporter": ["self", "exporter"],
     "networks:Network._import_components_from_df": ["self", "df", "cls_name", "overwrite"],
     "networks:Network._import_from_importer": ["self", "importer"],
+    "networks:Network._import_series_from_df": ["self", "df", "cls_name", "attr", "overwrite"],
     "networks:Network.consistency_check": ["self", "check_dtypes", "strict"],
     "networks:Network.lpf": ["n", "snapshots"],
     "networks:Network.pf": ["n", "snapshots"],

@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pandas as pd
 import pypsa
 import pytest
@@ -26,6 +27,13 @@ def test_static_and_series_tables(n):
     assert n.prosumer_aggregators.demand["hills"] == 20
     assert_close(n.prosumer_aggregators_t.demand["west"], 60 * SHAPE)
     assert f"{AGG}: 2" in repr(n)
+
+
+def test_further_series_join_the_earlier_ones(n):
+    n.add(AGG, ["b", "a"], bus="NSW", demand=np.outer(SHAPE, [2, 3]))
+    n.add(AGG, "west", bus="NSW", demand=SHAPE)  # PyPSA skips a name that is in use
+    assert_close(series(n).demand[["west", "b", "a"]].to_numpy(), np.outer(SHAPE, [60, 2, 3]))
+    assert (series(n).demand.index.name, series(n).demand.columns.name) == ("snapshot", "name")
 
 
 def test_new_components_api(dispatched):

@@ -131,3 +131,13 @@ def test_snapshots_that_name_their_end_still_do():
     assert result.n.snapshots.hour.tolist() == [3, 6, 9, 12, 15, 18, 21, 0]
     assert result.snapshot_map.iloc[0] == result.n.snapshots[0]
     assert energy(result.n, STORE, "outflow") == pytest.approx(5.7)
+
+
+@pytest.mark.slow
+def test_a_resampled_network_with_periods_solves():
+    n = suburb(days=2)
+    n.set_investment_periods([2030, 2040])
+    pro.add_evs(n, cars=1000, suffix=" vans")
+    m = solve(n.cluster.temporal.resample("3h"), multi_investment_periods=True)
+    charged = m.snapshot_weightings["stores"] @ m.c[STORE].dynamic["p_store"]
+    assert charged.tolist() == pytest.approx([2 * 5.7 / 0.9] * 2)

@@ -137,6 +137,8 @@ def test_limits_that_are_stored_in_the_network():
     n.meta["transfer_limits"] = [{"source": "B-1", "target": "A", "forward": 5, "reverse": 90}]
     n.optimize(extra_functionality=pro.extra_functionality)
     assert sent(n) == pytest.approx([90, 90, 40, 90])
+    with pytest.warns(UserWarning, match="transfer_limits.*without a hook"):
+        n.optimize()
     n.meta["transfer_limits"][0]["backward"] = 1
     with pytest.raises(pro.InputError, match="transfer_limits.*backward"):
         n.optimize(extra_functionality=pro.extra_functionality)

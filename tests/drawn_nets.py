@@ -1,4 +1,4 @@
-"""Seeded random pandapower nets that set every column that the ledger calls handled."""
+"""Seeded random pandapower nets that set every column that the support matrix calls handled."""
 
 import copy
 from functools import cache

@@ -25,6 +25,7 @@ NO_PV_GROWTH = (
     "of type 'PV'."
 )
 _LEAST_OUTPUT_MW = 1e-6
+_ROUNDING = 1e-6  # the share of all power within which a dispatch counts as balanced
 
 
 class Rates(NamedTuple):
@@ -86,53 +87,66 @@ class Growth:
             return Rates(float(dp[here].sum()), dp, q * self.pv * self._is_generator * (dp != 0))
         load = self.load_mw(points, t) * self.load
         added, dp, dq = float(load[here].sum()), p * self.others - load, q * self.load
-        if sharing := self._sharing(island, points, t, added):
-            dp += np.maximum(p, 0.0) * sharing.factor * sharing.mw / sharing.output
-        elif self.generation is not None:
-            added, dp, dq = 0.0, 0.0 * dp, 0.0 * dq
+        sharings = self._sharings(island, points, t, added)
+        if self.generation is not None and not sharings:
+            return Rates(0.0, 0.0 * dp, 0.0 * dq)
+        for sharing in sharings:
+            dp += p * sharing.factor * sharing.mw / sharing.total
         return Rates(added, dp, dq)
 
-    def _sharing(
+    def _sharings(
         self, island: Island, points: OperatingPoints, t: int, added: float
-    ) -> "_Sharing | None":
-        """Return the growth that generators share by their output, if there are any to share it."""
-        p, here = points.p[t], island.place_of >= 0
+    ) -> list["_Sharing"]:
+        """Return the amounts of growth that generators share in proportion to their output."""
+        p, here, sharings = points.p[t], island.place_of >= 0, []
         if self.generation is not None:
-            factor, mw, mw_by_p, slack = self.generation, added, -self.load_by_p, 0.0
+            factor = self.generation * (p >= 0) * here
+            sharings = [_Sharing(added, -self.load_by_p, factor, p @ factor, factor)]
         elif self._everywhere and self.behind_meter.any():
-            # Growing by 1 + λ meets the net load. What is behind the meter has to be made up for.
-            factor, mw_by_p = 1.0 * self._is_plant, 1.0 * self.behind_meter
-            mw = float((p - points.demand[t]) @ (self.behind_meter & here))
-            # An external grid has no given output, but takes its share like the generators.
-            slack = max(-float(p @ here), 0.0)
-        else:
-            return None
-        factor = factor * (p >= 0) * here
-        output = float(p @ factor) + slack
-        if output <= _LEAST_OUTPUT_MW:
-            return None
-        return _Sharing(mw, mw_by_p, factor, output, factor - (slack > 1e-6 * output))
+            # Growing by 1 + λ meets the net load, so what is behind the meter has to be made up
+            # for. An external grid has no given output, but counts like a generator.
+            supplied, supplied_by_p = (
+                (p - points.demand[t]) @ (self.behind_meter & here),
+                self.behind_meter * 1.0,
+            )
+            surplus = p @ here if abs(p @ here) > _ROUNDING * (np.abs(p) @ here) else 0.0
+            gives, takes = (
+                sign * (self._is_plant & here & side)
+                for sign, side in ((1.0, p >= 0), (-1.0, p < 0))
+            )
+            output, output_by_p = p @ gives + max(-surplus, 0.0), gives - (surplus < 0)
+            taken, taken_by_p = p @ takes + max(surplus, 0.0), takes + (surplus > 0)
+            # The part that is exported serves no demand here. That export just does not grow.
+            exported = min(max(supplied, 0.0), taken)
+            exported_by_p = taken_by_p if supplied >= taken else supplied_by_p * (supplied > 0)
+            sharings = [
+                _Sharing(
+                    supplied - exported, supplied_by_p - exported_by_p, gives, output, output_by_p
+                ),
+                _Sharing(exported, exported_by_p, takes, taken, taken_by_p),
+            ]
+        return [sharing for sharing in sharings if sharing.total > _LEAST_OUTPUT_MW]
 
     def chain_rule(
         self, island: Island, points: OperatingPoints, t: int, added: float, by_growth: Array
     ) -> Array:
         """Turn derivatives by each injection's growth `dp` into derivatives by its `p`."""
         by_p = by_growth * (self.load_by_p + self.others)
-        if sharing := self._sharing(island, points, t, added):
-            mean = (points.p[t] * sharing.factor) @ by_growth / sharing.output
-            by_shares = sharing.factor * by_growth - sharing.output_by_p * mean
-            by_p += sharing.mw / sharing.output * by_shares + sharing.mw_by_p * mean
+        for sharing in self._sharings(island, points, t, added):
+            mean = (points.p[t] * sharing.factor) @ by_growth / sharing.total
+            by_shares = sharing.factor * by_growth - sharing.total_by_p * mean
+            by_p += sharing.mw / sharing.total * by_shares + sharing.mw_by_p * mean
         return by_p * (island.place_of >= 0)
 
 
 class _Sharing(NamedTuple):
-    """`mw` of growth, of which each generator takes `factor * p / output`, with derivatives."""
+    """`mw` of growth, of which each generator takes `factor * p / total`, with derivatives."""
 
     mw: float
     mw_by_p: Array
     factor: Array
-    output: float
-    output_by_p: Array
+    total: float
+    total_by_p: Array
 
 
 def _parse(pattern: Pattern) -> Mapping[str, Any]:

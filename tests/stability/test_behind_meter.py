@@ -9,6 +9,8 @@ from grid_networks import convert, random_network
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.ac.from_pypsa import PointReader
+from pypsa_prosumer.ac.growth import Growth
+from pypsa_prosumer.ac.island import find_islands
 from pypsa_prosumer.stability.shortfalls import Shortfalls
 
 TAN = np.tan(np.arccos(0.98))
@@ -50,6 +52,17 @@ def test_margins_have_their_closed_form_at_any_export():
     assert earlier.round().tolist() == [294, 226, 28, -250]
     with pytest.raises(pro.InputError, match=r"grow is 'gross'.*'demand'"):
         margins(suburb(pv), grow="gross")
+
+
+@pytest.mark.either_stack
+@pytest.mark.parametrize("grid", [0, -150], ids=["unsolved", "solved"])
+def test_generators_do_not_make_up_for_pv_that_is_exported(grid):
+    n = suburb([700])
+    n.c.generators.static["p_set"] = float(grid)
+    n.add("Generator", "farm", bus="town", carrier="wind", p_set=50, q_set=1e-9)
+    points = PointReader(n, None, None).read(np.array([0]))
+    rates = Growth(points, None).rates(find_islands(points)[0], points, 0)
+    assert rates.dp.tolist() == pytest.approx([0, 600, -600])
 
 
 @pytest.mark.either_stack
@@ -139,11 +152,13 @@ def test_rooftop_pv_in_a_net_is_known_by_type_voltage_or_column():
 
 
 @pytest.mark.either_stack
-@pytest.mark.parametrize("imported", [-20, 20])
+@pytest.mark.parametrize("imported", [-60, -20, 20])
 @pytest.mark.parametrize("options", [{}, {"pattern": "north/south", "p_limits": True}])
 def test_sensitivities_equal_finite_differences(homes, imported, options):
     points = PointReader(homes, None, None).read(np.array([0]))
     points.p[0, 4] -= imported
+    if imported == -60:  # and a generator takes some of the export
+        points.p[0, 2], points.weight[0, 2] = -40.0, 0.0
     finder = Shortfalls(points, contingencies=None, **options)
 
     def margin(j, step):

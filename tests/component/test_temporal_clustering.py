@@ -83,7 +83,8 @@ def test_resampled_cars_charge_what_they_drive():
 
 @pytest.mark.parametrize("segments", [5, 14])
 def test_segments_keep_energy_limits_and_set_points(tsam, segments):
-    n = suburb(0.5)
+    n = suburb()
+    n.snapshot_weightings *= 2  # which PyPSA alone would reset
     unset = pd.DataFrame({"homes": np.where(n.snapshots.hour == 17, 0.0, np.nan)}, n.snapshots)
     n.c[AGG].dynamic["battery_p_set"] = unset
     result = n.cluster.temporal.get_segment_result(segments)

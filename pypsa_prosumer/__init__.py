@@ -28,6 +28,10 @@ from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
 if TYPE_CHECKING:
     from pypsa_prosumer import networks, plot, study
     from pypsa_prosumer.ac import export_snapshot, to_pandapower
+    from pypsa_prosumer.economics.equilibrium import optimize_equilibrium
+    from pypsa_prosumer.economics.recovery import CostRecovery, recover_cost
+    from pypsa_prosumer.economics.regret import regret
+    from pypsa_prosumer.economics.welfare import VppValue, planner_benchmark, vpp_value, whole_cost
     from pypsa_prosumer.households.optimize import optimize_households
     from pypsa_prosumer.io import add_prosumers, read_series
     from pypsa_prosumer.io.plans import PlanSummary, add_plan
@@ -36,9 +40,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "CostRecovery",
     "InputError",
     "PlanSummary",
     "SolveError",
+    "VppValue",
     "add_angle_limit",
     "add_evs",
     "add_homes",
@@ -58,12 +64,16 @@ __all__ = [
     "loadability",
     "modal_analysis",
     "networks",
+    "optimize_equilibrium",
     "optimize_households",
     "optimize_with_rolling_horizon",
     "plan_energy",
+    "planner_benchmark",
     "plot",
     "qv_curve",
     "read_series",
+    "recover_cost",
+    "regret",
     "self_consumption",
     "spinning_reserve",
     "split_loads",
@@ -71,6 +81,8 @@ __all__ = [
     "time_of_use",
     "to_native",
     "to_pandapower",
+    "vpp_value",
+    "whole_cost",
 ]
 
 _registration.register(_lookahead.install, _building.install)
@@ -82,6 +94,12 @@ _LAZY_NAMES = {
     "add_plan": "io.plans",
     "PlanSummary": "io.plans",
     "optimize_households": "households.optimize",
+    "CostRecovery": "economics.recovery",
+    "VppValue": "economics.welfare",
+    "planner_benchmark": "economics.welfare",
+    "regret": "economics.regret",
+    "vpp_value": "economics.welfare",
+    "whole_cost": "economics.welfare",
     "optimize_equilibrium": "economics.equilibrium",
     "recover_cost": "economics.recovery",
     "add_prosumers": "io",

@@ -24,8 +24,13 @@ _LARGEST_M = 1e4
 
 
 def optimising(f: Fleet) -> Array:
-    """Tell where the aggregator's schedule must be exactly optimal."""
-    return (f.behaviour == "self_consumption") & (f.slack == 0) & f.active & ~steered(f)
+    """Return where binaries hold an aggregator to its optimum.
+
+    An import price that counts as barely above 0 is below a solver's tolerance on binaries, so
+    `kkt` holds the aggregators that have one.
+    """
+    exact = (f.behaviour == "self_consumption") & (f.slack == 0) & f.active & ~steered(f)
+    return exact & (f.import_price == f.import_tariff).all(axis=0)
 
 
 def highest_tariff(f: Fleet) -> Array:

@@ -40,11 +40,11 @@ def objective_cap(level: LowerLevel, optimum: Array) -> Array:
     return optimum + level.by_problem(level.fleet.slack[0]) * np.abs(optimum)
 
 
-def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
+def respond(level: LowerLevel, *, complementarity: Array | bool = True) -> Response:
     """Restrict each aggregator to the schedules that its behaviour allows.
 
-    Those with `import_slack_pu` are left to `objective_cap`, and without `complementarity` all
-    that optimise are left as they are. So are those on the spot price, whom the market steers.
+    Those with `import_slack_pu` are left to `objective_cap`, and those without
+    `complementarity` are left as they are. So are those whom the spot price steers.
     """
     f = level.fleet
     selfish = f.behaviour[0] == "self_consumption"
@@ -52,7 +52,7 @@ def respond(level: LowerLevel, *, complementarity: bool = True) -> Response:
     selfish &= ~steered(f)
     lp, (x, y) = level.lp, solve_with_multipliers(level, selfish)
 
-    exact = level.by_problem(f.slack[0] == 0) & complementarity
+    exact = level.by_problem((f.slack[0] == 0) & complementarity)
     zero = ZERO_PRICE * level.cost_scale
     binding = np.where(exact[lp.row_problem], y, np.nan)
     allowed = optimal_face(lp, binding, zero[lp.problem], zero[lp.row_problem])

@@ -90,7 +90,12 @@ def billing_weighting(n: pypsa.Network) -> str:
     )
 
 
+def as_bill_minimisers(f: Fleet) -> Fleet:
+    """Return the fleet with every aggregator minimising its own bill."""
+    behaviour = np.broadcast_to(np.array("self_consumption", object), f.hours.shape)
+    return replace(f, behaviour=behaviour)
+
+
 def best_schedule(f: Fleet) -> Arrays:
     """Return the results that make each aggregator's bill least, whatever its behaviour."""
-    f = replace(f, behaviour=np.broadcast_to(np.array("self_consumption", object), f.hours.shape))
-    return results_of(f, solve_households(f).schedule)
+    return results_of(f, solve_households(as_bill_minimisers(f)).schedule)

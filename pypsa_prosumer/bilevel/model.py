@@ -14,7 +14,7 @@ from pypsa_prosumer._pypsa.axes import Axes, Term
 from pypsa_prosumer._pypsa.balance import withdraw
 from pypsa_prosumer._pypsa.budget import has_budget
 from pypsa_prosumer.bilevel.backstop import define_backstop
-from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions
+from pypsa_prosumer.bilevel.big_m import big_m_problems, define_kkt_conditions, optimising
 from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
 from pypsa_prosumer.bilevel.kkt import Response, objective_cap, respond
 from pypsa_prosumer.bilevel.lookahead import is_window, read_for_solve
@@ -108,7 +108,8 @@ def _define_each(n: pypsa.Network, fleet: Fleet, formulation: str) -> None:
     with explaining_failure(fleet):
         sizes = _sizes_before_market(fleet)
         level = state_lower_level(fleet.with_sizes(sizes))
-        response = None if by_window else respond(level, complementarity=formulation == "kkt")
+        by_kkt = formulation == "kkt" or ~optimising(fleet).any(axis=0)
+        response = None if by_window else respond(level, complementarity=by_kkt)
 
     place = Placement.of(n, fleet)
     allowed = response.allowed if response else level.lp

@@ -10,13 +10,14 @@ from collections.abc import Iterator
 
 import linopy
 import numpy as np
+import pandas as pd
 import pypsa
 import xarray as xr
 
 from pypsa_prosumer._pypsa.rows import solution_by_label
-from pypsa_prosumer.bilevel.direction.meter import meter_reach
+from pypsa_prosumer.bilevel.direction.meter import is_inverted, meter_reach
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
-from pypsa_prosumer.component.aggregators import SIZES
+from pypsa_prosumer.component.aggregators import SIZES, aggregators
 from pypsa_prosumer.component.arrays import Array
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import Problem
@@ -40,7 +41,7 @@ def spot_problems(n: pypsa.Network, f: Fleet) -> Iterator[Problem]:
     yield from f.problems(
         unequal, "export_spot_factor", f.export_spot_factor[0], cause, _USE_EQUILIBRIUM
     )
-    if (inverted := (f.export_tariff > f.import_tariff) & steered(f) & ~unequal).any():
+    if (inverted := is_inverted(f) & steered(f) & ~unequal).any():
         cause = "which is above import_tariff, so the meter's best direction depends on the prices."
         bad = inverted & (np.minimum(*meter_reach(f)) > 0)
         yield from f.problems(bad, "export_tariff", f.export_tariff, cause, _USE_EQUILIBRIUM)
@@ -55,11 +56,26 @@ def spot_problems(n: pypsa.Network, f: Fleet) -> Iterator[Problem]:
         "but only households that minimise their own bill can choose sizes at spot prices.",
         "Set it to 'self_consumption', or give the sizes.",
     )
+    bus = aggregators(n).static["bus"].loc[f.names].to_numpy()
+    cause = "which nothing but loads and aggregators is connected to, so it has no spot price."
+    remedy = "Connect it to a market, or pass prices to optimize_households."
+    yield from f.problems(
+        f.pays_spot & ~pd.Index(bus).isin(_market_buses(n)), "bus", bus, cause, remedy
+    )
     cause = "but with a risk preference the market's prices are not those that households meet."
     remedy = "Set both spot factors to 0, or solve without a risk preference."
     yield from f.problems(
         steered(f) & n.has_risk_preference, "import_spot_factor", factor, cause, remedy
     )
+
+
+def _market_buses(n: pypsa.Network) -> list[str]:
+    """Return the buses that have plant, storage or a branch."""
+    others = ("Generator", "StorageUnit", "Store", *n.branch_components)
+    tables = [
+        c.static[c.static["active"]] for c in n.components[list(others)] if not c.static.empty
+    ]
+    return [bus for table in tables for bus in table.filter(regex=r"^bus\d*$").to_numpy().ravel()]
 
 
 def unsized_problems(f: Fleet) -> Iterator[Problem]:

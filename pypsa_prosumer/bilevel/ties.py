@@ -105,7 +105,7 @@ def _preferences(level: LowerLevel, columns: Arrays, size: int) -> Iterator[Arra
         return cost
 
     # Among aggregators that could take each other's place, these weights pick the same every time.
-    unequal = 1 + np.arange(len(f.names)) * 0.6180339887 % 1
+    unequal = np.random.default_rng(0).uniform(1, 2, len(f.names))
     if (billed := (f.behaviour[0] == "central") | (f.slack[0] > 0)).any():
         own = level.unpack(lp.cost * level.by_problem(billed)[lp.problem])
         # Where export pays more than import, a programme would import in order to export.
@@ -117,8 +117,10 @@ def _preferences(level: LowerLevel, columns: Arrays, size: int) -> Iterator[Arra
         if billed.sum() > 1:
             yield as_cost(**level.unpack(level.pack(own) * level.by_problem(unequal)[lp.problem]))
     yield as_cost(state_of_charge=-f.storage.hours * unequal[f.storage.owner])
-    lost = f.hours * unequal
-    yield as_cost(pv_curtailment=lost, pv_backstop=lost)
+    # With the stores' charge settled, more discharging only wastes PV in another way.
+    lost, s = f.hours * unequal, f.storage
+    wasted = 2 * lost[:, s.owner] / (s.efficiency_store * s.efficiency_dispatch)
+    yield as_cost(pv_curtailment=lost, pv_backstop=lost, p_dispatch=wasted)
     sizes = unequal[None][:, first_of_name(f)]
     yield as_cost(pv_p_nom=sizes, battery_e_nom=sizes)
 

@@ -119,7 +119,7 @@ def _read_weightings(
 
     use = "that chooses sizes or pays the spot price weighs its bill by it"
     problems += weighting_problems(weights["objective"], use)
-    share = _shares(n, snapshots, names)
+    share = market_weights(n, snapshots, names)
     for attr, where in weighs.items():
         cause = "but a scenario or an investment period has no weight."
         given.flag(where & ~(share > 0).all(axis=0), attr, cause, "Give each a weight above 0.")
@@ -206,7 +206,8 @@ def _active_of(n: pypsa.Network, c: pypsa.Components, owners: pd.Index) -> tuple
     return names, owners.get_indexer(owner)
 
 
-def _shares(n: pypsa.Network, snapshots: pd.Index, names: pd.Index) -> Array:
+def market_weights(n: pypsa.Network, snapshots: pd.Index, names: pd.Index) -> Array:
+    """Return the weight of each cell's investment period and scenario in the market's objective."""
     share = np.ones((len(snapshots) if n.has_periods else 1, len(names)))
     if n.has_periods:
         weights = n.investment_period_weightings["objective"]

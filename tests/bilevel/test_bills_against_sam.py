@@ -31,7 +31,8 @@ def solved_bill(home, charges, **tariff):
     n = pypsa.Network(snapshots=YEAR)
     n.add("Bus", "b")
     demand, pv = home
-    n.add(AGG, "home", bus="b", demand=demand / 1e3, pv_p_nom=pv.max() / 1e3, pv_p_max_pu=pv / pv.max(),
+    n.add(AGG, "home", bus="b", demand=demand / 1e3, pv_p_nom=pv.max() / 1e3,
+          pv_p_max_pu=pv / pv.max(),
           battery_p_nom=0.003, battery_e_nom=0.006, efficiency_store=0.9, export_p_nom=np.inf,
           fixed_charge=1.1, **{attr: 1e3 * price for attr, price in tariff.items()})  # fmt: skip
     for name, (price, threshold, more) in charges.items():

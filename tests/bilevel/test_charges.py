@@ -222,7 +222,7 @@ def test_windows_know_what_the_rest_of_the_period_brings(charge, reuse_model):
     """Demand is high only on the last day, which no earlier window sees."""
     demand = np.r_[np.tile([0.2, 0.2, 1.0], 3), 1.0, 3.0, 6.0]
     homes = {"demand": demand, "pv_p_nom": 2, "pv_p_max_pu": [0, 1, 0] * 4, "export_p_nom": 9}
-    homes |= {"battery_p_nom": 1, "battery_e_nom": 8, "efficiency_store": 0.8, "export_tariff": 0.9}
+    homes |= {"battery_p_nom": 1, "battery_e_nom": 6, "efficiency_store": 0.8, "export_tariff": 0.9}
     n = town(days(4, step=8), 8, **homes)
     n.add(CHARGE, "c", aggregator="homes", **charge)
     best = alone(n.copy())["total"]

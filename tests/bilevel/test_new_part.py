@@ -18,8 +18,9 @@ def test_the_guides_fuel_cell_works_in_a_copy_of_the_package(tmp_path):
     blocks = dict(re.findall(r'^```\w+ title="(.+?)"\n(.*?)^```', guide, re.M | re.S))
     package = tmp_path / "pypsa_prosumer"
     shutil.copytree(Path(pro.__file__).parent, package)
-    with (package / "component" / "attributes.csv").open("a", encoding="utf-8") as table:
-        table.write(blocks.pop("attributes.csv"))
+    for name in ("component/attributes.csv", "support_matrix/prosumers.csv"):
+        with (package / name).open("a", encoding="utf-8") as table:
+            table.write(blocks.pop(name))
     (tmp_path / "try_it.py").write_text(blocks.pop("try_it.py"), "utf-8")
     ((module, source),) = blocks.items()
     (package / module).write_text(source, "utf-8")

@@ -11,8 +11,10 @@ nav:
       - Read downloaded data: downloads.md
       - Model households: households.md
       - Set tariffs and retail plans: tariffs.md
+      - Add charges and read bills: charges.md
       - Add cars, hot water and heating: appliances.md
       - Add commitment, reserve and losses: market.md
+      - Use spot prices and recover costs: equilibrium.md
       - Assess voltage stability: voltage-stability.md
       - Keep a margin: keeping-a-margin.md
       - Run a study: study.md
@@ -21,6 +23,7 @@ nav:
       - Contribute: contributing.md
   - Reference:
       - Components: component.md
+      - PyPSA's features: pypsa-features.md
       - API: api.md
       - File formats: file-formats.md
       - AC conversion: ac-conversion.md

@@ -206,7 +206,10 @@ class _Rounds:
             self._step = max(self._step / 2, 1 / 16)
         # Prices that have stopped moving need no caution.
         step = 1.0 if np.allclose(self._prices, self._earlier, rtol=1e-9) else self._step
-        self._assumed, self._earlier = self._assumed + step * (self._prices - self._assumed), self._prices
+        self._assumed, self._earlier = (
+            self._assumed + step * (self._prices - self._assumed),
+            self._prices,
+        )
 
     def _same_directions(self) -> bool:
         inverted = (is_inverted(self._homes.at_prices(p)) for p in (self._assumed, self._prices))

@@ -90,7 +90,10 @@ def test_only_internals_reaches_into_a_network():
     assert {name: uses for name, uses in found.items() if uses} == {}
 
 
-@pytest.mark.parametrize(("component", "name"), [(AGG, "component.md"), (STORE, "households.md")])
+@pytest.mark.parametrize(
+    ("component", "name"),
+    [(AGG, "component.md"), (STORE, "households.md"), ("ProsumerCharge", "charges.md")],
+)
 def test_the_manual_has_the_current_attribute_table(n, component, name):
     rows = []
     for attr, row in n.c[component].defaults.iterrows():

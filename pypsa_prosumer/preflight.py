@@ -9,7 +9,11 @@ from pypsa_prosumer._pypsa.files import refuse_if_left_out
 from pypsa_prosumer.ac import ac_problems
 from pypsa_prosumer.errors import InputError, Problem
 from pypsa_prosumer.market.hook import solve_problems
-from pypsa_prosumer.market.problems import quadratic_with_integers, unknown_buses
+from pypsa_prosumer.market.problems import (
+    inconsistent_inputs,
+    quadratic_with_integers,
+    unknown_buses,
+)
 from pypsa_prosumer.rolling.windows import ties
 
 PARTS = ("solve", "solve on HiGHS", "rolling horizon", "AC study")
@@ -59,6 +63,7 @@ def check(n: pypsa.Network) -> pd.DataFrame:
 def _of_a_solve(n: pypsa.Network) -> Iterator[Problem]:
     yield from _guarded(lambda n: refuse_if_left_out(n) or (), n)  # type: ignore
     yield from unknown_buses(n)
+    yield from inconsistent_inputs(n)
     yield from solve_problems(n)
 
 

@@ -115,6 +115,18 @@ def test_inputs_that_this_pypsa_ignores_are_warned_of():
     assert warned["attribute"].tolist() == ["maintainable", "v_ang_max"]
 
 
+@pytest.mark.skipif(OLD, reason="later versions check these")
+def test_check_lists_what_pypsas_own_consistency_check_refuses():
+    n = four_hours(efficiency_store=0.9)
+    n.add("Bus", "mine")
+    n.add("Generator", "old", bus="town", maintainable=True, maintenance_duration=0)
+    shift = {"phase_shift_min": 5, "phase_shift_max": -5}
+    n.add("Transformer", "shifter", bus0="town", bus1="mine", x=0.1, s_nom=9, **shift)
+    found = pro.check(n).query("severity == 'error' and affects == 'solve'")
+    assert found["attribute"].tolist() == ["maintainable", "phase_shift_min"]
+    assert found["problem"].str.contains("'old'|'shifter'").all()
+
+
 def test_the_command_prints_problems_and_fails_only_if_a_solve_would(tmp_path, capsys):
     n = tied_three_ways()
     n.export_to_netcdf(tmp_path / "n.nc")

@@ -47,6 +47,20 @@ def unknown_buses(n: pypsa.Network) -> Iterator[Problem]:
                 yield Problem(c.name, names[0], f"bus{port}", cause + and_more(names), remedy)
 
 
+def inconsistent_inputs(n: pypsa.Network) -> Iterator[Problem]:
+    """Yield what else PyPSA's own consistency check refuses in a solve, from version 1.3."""
+    for attr, name, given in (
+        ("maintainable", "check_maintenance_attributes", (n,)),
+        ("phase_shift_min", "check_phase_shift_bounds", ()),
+    ):
+        check = getattr(pypsa.consistency, name, None)
+        for c in n.components if check else ():
+            try:
+                check(*given, c, strict=True)  # type: ignore[misc]
+            except pypsa.consistency.ConsistencyError as error:
+                yield Problem(c.name, None, attr, f"{' '.join(str(error).split())}.", "Correct it.")
+
+
 def unbuildable(n: pypsa.Network) -> Iterator[Problem]:
     """Yield what PyPSA cannot build a model of, and would fail on without saying why."""
     if not (is_old_pypsa() and n.has_scenarios):

@@ -248,7 +248,7 @@ def _solve_market(n: pypsa.Network, options: dict[str, Any]) -> None:
         at_once = {} if "horizon" in options else {"horizon": len(n.snapshots), "overlap": 0}
         optimize_with_rolling_horizon(n, **at_once, **options, progress=False)
         return
-    status, condition = n.optimize(**options)
+    status, condition = n.optimize(**options, progress=False)
     if status != "ok":
         raise SolveError(
             f"The market ended as '{condition}', so there is no equilibrium, and the network is "

@@ -1,5 +1,7 @@
 """Recognise rooftop PV and home storage that are modelled without a ProsumerAggregator."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -18,9 +20,10 @@ _UNNAMED = r"^(?:|wye|delta)$"  # pandapower's default type is a winding
 
 
 def _matches(pattern: str, carrier: pd.Series) -> Array:
-    names = carrier.astype(object).where(carrier.notna(), "").map(str).astype(object)
-    words = names.str.lower().str.replace(r"[\W\d_]+", " ", regex=True).str.strip()
-    return words.str.contains(pattern).to_numpy(bool)
+    names = ["" if pd.isna(name) else str(name) for name in carrier.tolist()]
+    words = {name: " ".join(re.findall(r"[^\W\d_]+", name.lower())) for name in set(names)}
+    found = {name for name in words if re.search(pattern, words[name])}
+    return np.array([name in found for name in names], bool)
 
 
 def is_solar(carrier: pd.Series) -> Array:

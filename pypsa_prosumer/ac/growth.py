@@ -49,7 +49,8 @@ class Growth:
         self._is_load, self._is_generator = role == LOAD, role == GENERATION
         self._is_plant = self._is_generator & ~self.behind_meter
         # The factors on λ: of demand, of the output that grows by itself, and of rooftop PV.
-        self.load, self.others = np.zeros((2, len(role)))
+        self.load: Array = np.zeros(len(role))
+        self.others: Array = np.zeros(len(role))
         self.pv: Array | None = None
         # The generators that the pattern names to meet the added demand.
         self.generation: Array | None = None

@@ -102,7 +102,8 @@ class Shortfalls:
                     reason = "no_solution" if k is None else "outage_unsolvable"
                     found.append(Shortfall(0.0, name, reason, False, *np.zeros((5, len(growing)))))
                     continue
-                rates, reason = added * self._rates_of_lambda(points, t, end), end.curve.reason
+                rates = added * self._rates_of_lambda(points, t, end)
+                reason = a.STOP_REASONS[end.curve.reason]
                 if by_exports := end.start.margin.growth is not self.growth:
                     # The export that can flow is the share 1 + λ of the present one, so
                     # λ / (1 + λ) is nearly linear in the dispatch, where λ is not.
@@ -110,7 +111,7 @@ class Shortfalls:
                 else:
                     margin = added * lam
                     rates[0] -= lam * growing
-                found.append(Shortfall(margin, name, a.STOP_REASONS[reason], by_exports, *rates))
+                found.append(Shortfall(margin, name, reason, by_exports, *rates))
         return math.inf if math.isinf(cases[0][0]) else cases[0][0] * added, found
 
     def _rates_of_lambda(self, points: OperatingPoints, t: int, end: CurveEnd) -> Array:

@@ -116,7 +116,7 @@ class _Period:
             state = np.append(state, np.nan_to_num(points.q_max[k], posinf=0.0))
             state = np.append(state, binding[k])
             if t not in self._last or np.abs(state - self._last[t][0]).max() > 1e-9:
-                load = abs(growth.load_mw(points, k) @ growth.load)
+                load = abs(float(growth.load_mw(points, k) @ growth.load))
                 target = self._target[t] + self._rounding * load
                 scale = max(min(target, load), 0.1 * load)
                 below = np.inf if binding[k] else target + _NEAR * scale

@@ -10,7 +10,7 @@ from pypsa_prosumer.bilevel.direction.meter import is_inverted
 from pypsa_prosumer.bilevel.direction.sizes import choose_with_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel, state_lower_level
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
-from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, ever, use_compiled
+from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers_sizing, ever, use_compiled
 from pypsa_prosumer.bilevel.solvers.highs import (
     ZERO_PRICE,
     Status,
@@ -58,7 +58,7 @@ def choose_sizes(
             sizes[size][own] = bought[size]
     left, may_tie = fleet.choosing & ~inverted, may_tie & ~inverted
 
-    quick = left & covers(fleet) & (fleet.names.nlevels == 1) & (len(fleet.periods()) == 1)
+    quick = left & covers_sizing(fleet)
     quick &= use_compiled(solver, SIZING_EFFORT * len(fleet.snapshots) * quick.sum())
     for block in split_homes(fleet, quick, _CELLS):
         start = guess and {size: guess[size][block] for size in SIZES}

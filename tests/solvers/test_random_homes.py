@@ -7,7 +7,7 @@ from random_homes import PlainProgramme, cost_scale, feasible_homes, fleet_of, r
 from pypsa_prosumer.bilevel.lower_level import BALANCES, MULTIPLIERS, state_lower_level
 from pypsa_prosumer.bilevel.solvers import duals
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum
-from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers
+from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers, covers_sizing
 from pypsa_prosumer.bilevel.solvers.highs import Unsolved, multipliers_from, solve_lower_level
 from pypsa_prosumer.bilevel.solvers.solve import solve_households
 
@@ -87,7 +87,9 @@ def test_costs_are_those_of_a_plain_programme(sizing, charges, least_proved):
     hours = np.full(20, 3.0)
     homes, optima = feasible_homes(len(charges), 60, hours, sizing=sizing, charges=charges)
     f = fleet_of(homes, hours)
-    assert find_optimum(CompiledHomes(f.take(columns=covers(f)))).proved.mean() >= least_proved
+    assert (
+        find_optimum(CompiledHomes(f.take(columns=covers_sizing(f)))).proved.mean() >= least_proved
+    )
 
     found = solve_households(f, solver="compiled")
 

@@ -54,8 +54,13 @@ def covers(f: Fleet) -> Array:
     store, s = only_store(f), f.storage
     covered = (store >= 0) & (f.grid_charging[0] | f.curtailable[0])
     covered &= ~ever(by_cell(lambda kept: kept < 1e-6, s.kept))[store]
-    covered &= ~(f.choosing & ever(by_cell(lambda p: ~np.isnan(p), s.p_set))[store])
     return covered & ~needs_programme(f)
+
+
+def covers_sizing(f: Fleet) -> Array:
+    """Return for each aggregator whether the compiled solver can choose its sizes."""
+    is_set = ever(by_cell(lambda p: ~np.isnan(p), f.storage.p_set))[only_store(f)]
+    return covers(f) & ~is_set & (f.names.nlevels == 1) & (len(f.periods()) == 1)
 
 
 def covers_multipliers(f: Fleet) -> Array:

@@ -32,6 +32,7 @@ _PREFER_SMALL = np.array([1e-5, 1e-6])
 # Sizes that grow beyond this many times the typical power are left to HiGHS, which can tell
 # whether they have no end.
 _LARGEST = 1e6
+_ROUND_OFF = 1e-11  # Homes that buy nothing get a size of exactly 0.
 _NEAR_GUESS = 0.03  # the first step away from given sizes, relative to them
 
 
@@ -136,6 +137,7 @@ class CuttingPlanes:
                 self.failed[:] = True
                 return results
             sizes = np.clip(x[self._size] * power, low, high)
+            sizes = np.where(sizes - self._lower < _ROUND_OFF * power, self._lower, sizes)
             self.sizes[searching] = sizes[searching]
             inside = ((abs(sizes - centre) < 0.999 * self._radius) | ~self._open).all(axis=1)
             promised = x[self._cost].sum(axis=1)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
+from inspect import ismethod
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -97,12 +98,16 @@ def _sheet_names() -> dict[str, str]:
 
 @contextmanager
 def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Set an attribute, or replace a method of this one object, for a while."""
     given = getattr(owner, name)
     setattr(owner, name, value)
     try:
         yield
     finally:
-        setattr(owner, name, given)
+        if ismethod(given):  # put back, it would make a cycle that keeps the file open
+            delattr(owner, name)
+        else:
+            setattr(owner, name, given)
 
 
 def _export(native: Callable[..., Any], n: pypsa.Network, exporter: Any, *a: Any, **k: Any) -> None:

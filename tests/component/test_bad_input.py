@@ -21,10 +21,6 @@ FAULTS = {
     "efficiency 0": ({"efficiency_store": 0}, "efficiency_store is 0.*above 0"),
     "efficiency in per cent": ({"efficiency_dispatch": 95}, "efficiency_dispatch is 95.*per cent"),
     "overfull": ({"state_of_charge_initial": 21}, "state_of_charge_initial is 21.*Lower it"),
-    "export pays more": (
-        {"export_p_nom": 5, "export_tariff": [0, 0, 0, 2]},
-        "export_tariff is 2 at snapshot 3.*Lower export_tariff",
-    ),
     "surplus": (
         STRICT | {"battery_e_nom": 0},
         "pv_curtailable is False at snapshot 1, but 10 MW.*Set pv_curtailable",

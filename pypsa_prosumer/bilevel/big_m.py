@@ -51,8 +51,9 @@ def big_m_problems(f: Fleet) -> Iterator[Problem]:
     c = f.charges
     for k in np.flatnonzero(mask[c.owner])[:1]:
         own = c.names[k] == "demand_charge"
-        asset = (NAME, f.names[c.owner[k]], c.names[k]) if own else (CHARGE, c.names[k], "price")
-        yield Problem(*asset, f"{asset[2]} is {c.price[k]:g}, {unknown[0]}", unknown[1])
+        component, name = (NAME, f.names[c.owner[k]]) if own else (CHARGE, c.names[k])
+        attr = "demand_charge" if own else "price"
+        yield Problem(component, name, attr, f"{attr} is {c.price[k]:g}, {unknown[0]}", unknown[1])
     rules = {
         "battery_marginal_cost": (s.marginal_cost[:, f.batteries], 0.0),
         "battery_p_set": (np.where(np.isnan(s.p_set), np.inf, s.p_set)[:, f.batteries], np.inf),

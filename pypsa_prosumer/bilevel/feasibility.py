@@ -47,11 +47,7 @@ def feasibility_problems(fleet: Fleet, *, jointly: bool = True) -> Iterator[Prob
             charge, _ = run_rule(g.storage, np.maximum(surplus, -g.storage.dispatch_max))
             yield from _surplus_problems(g, surplus - charge)
         if greedy.any():
-            may_fail = (
-                ~f.curtailable[0]
-                | _limited(f)
-                | f.total((_needy(s) | pushed)[None])[0].astype(bool)
-            )
+            may_fail = ~f.curtailable[0] | _limited(f) | f.owns(_needy(s) | pushed)
             if (checked := greedy & may_fail & ~failed).any():
                 yield from greedy_problems(f.take(columns=checked))
 
@@ -61,7 +57,7 @@ def feasibility_problems(fleet: Fleet, *, jointly: bool = True) -> Iterator[Prob
     s, pushed = fleet.storage, _pushed(fleet)
     held = (pushed | s.min_pu.any(axis=0))[fleet.batteries]
     joint |= (fleet.choosing & held) | (fleet.has_others & pushed[fleet.batteries])
-    joint |= fleet.total((s.cyclic[0] & (pushed | _needy(s)))[None])[0] > 0
+    joint |= fleet.owns(s.cyclic[0] & (pushed | _needy(s)))
     if (joint := joint & sound & ~greedy).any():
         yield from _joint_problems(fleet.take(columns=joint))
 
@@ -79,13 +75,13 @@ def explaining_failure(fleet: Fleet) -> Iterator[None]:
 
 def _needy(s: Storage) -> Array:
     """Return which stores may run short."""
-    return ((s.e_min > 0) | (s.outflow > 0) | (s.p_set > 0)).any(axis=0)
+    return np.asarray(((s.e_min > 0) | (s.outflow > 0) | (s.p_set > 0)).any(axis=0))
 
 
 def _pushed(f: Fleet) -> Array:
     """Return which stores may overflow, or have a set point."""
     s = f.storage
-    return ((s.max_pu < 1) | (s.outflow < 0) | ~np.isnan(s.p_set)).any(axis=0)
+    return np.asarray(((s.max_pu < 1) | (s.outflow < 0) | ~np.isnan(s.p_set)).any(axis=0))
 
 
 def _store_problems(f: Fleet, pushed: Array) -> tuple[list[Problem], Array]:
@@ -125,7 +121,7 @@ def _store_problems(f: Fleet, pushed: Array) -> tuple[list[Problem], Array]:
     short, over = (np.where(a > tolerance, a, 0.0) for a in (short, over))
     problems += _short_problems(f, short, "even at full charging power", "the charge limit")
     problems += _overflow_problems(f, over)
-    return problems, f.total(short + over + unfit).any(axis=0)
+    return problems, f.owns((short + over + unfit).any(axis=0))
 
 
 def _joint_problems(f: Fleet) -> Iterator[Problem]:
@@ -137,7 +133,7 @@ def _joint_problems(f: Fleet) -> Iterator[Problem]:
 
 
 def shares_a_limit(f: Fleet) -> Array:
-    """Tell which aggregators' import limit can bind."""
+    """Return which aggregators' import limit can bind."""
     return _limited(f) | (f.choosing & (np.isfinite(f.import_max) & f.active).any(axis=0))
 
 

@@ -122,7 +122,7 @@ def _charges_ahead(f: Fleet) -> Array:
 
 
 def is_window(n: pypsa.Network) -> bool:
-    """Tell whether the network is being solved in windows that know what lies ahead."""
+    """Return whether the network is being solved in windows that know what lies ahead."""
     ahead = _CURRENT.get()
     return ahead is not None and ahead.network is n
 

@@ -48,7 +48,7 @@ class Embedded:
 
 
 def in_model(n: pypsa.Network) -> bool:
-    """Tell whether the network's model holds the aggregators."""
+    """Return whether the network's model holds the aggregators."""
     return f"{NAME}-p_import" in n.model.variables
 
 
@@ -108,7 +108,7 @@ def _define_each(n: pypsa.Network, fleet: Fleet, formulation: str) -> None:
     with explaining_failure(fleet):
         sizes = _sizes_before_market(fleet)
         level = state_lower_level(fleet.with_sizes(sizes))
-        by_kkt = formulation == "kkt" or ~optimising(fleet).any(axis=0)
+        by_kkt = ~np.asarray(optimising(fleet).any(axis=0)) | (formulation == "kkt")
         response = None if by_window else respond(level, complementarity=by_kkt)
 
     place = Placement.of(n, fleet)
@@ -183,11 +183,8 @@ def define_variables(
             x[v] = _define_size(place.axes, v, lower[0], upper[0], family[0] >= 0)
             continue
         if is_of_charges(v):  # a window may end a billing period at any snapshot
-            bounds, mask = (
-                map(place.by_charge, (lower, upper)),
-                place.by_charge((family >= 0) | by_window),
-            )
-            variable = place.axes.model.add_variables(*bounds, name=name_of_charges(v), mask=mask)
+            low, high, mask = map(place.by_charge, (lower, upper, (family >= 0) | by_window))
+            variable = place.axes.model.add_variables(low, high, name=name_of_charges(v), mask=mask)
             x[v] = variable.labels.values
             continue
         parts = [
@@ -231,9 +228,9 @@ def define_charge_rows(m: linopy.Model, level: LowerLevel, allowed: Linear, labe
             coeffs, variables = padded_terms(allowed.matrix, own, labels)
             dims = (f"{label}_row", "_term")
             data = xr.Dataset({"coeffs": (dims, coeffs), "vars": (dims, variables)}, {dims[0]: own})
-            sign, rhs = np.where(allowed.equal[own], "=", "<="), allowed.rhs[own]
-            sides = (xr.DataArray(values, {dims[0]: own}) for values in (sign, rhs))
-            m.add_constraints(linopy.LinearExpression(data, m), *sides, name=label)
+            sides = np.where(allowed.equal[own], "=", "<="), allowed.rhs[own]
+            sign, rhs = (xr.DataArray(values, {dims[0]: own}) for values in sides)
+            m.add_constraints(linopy.LinearExpression(data, m), sign, rhs, name=label)
 
 
 def define_set_points(n: pypsa.Network, axes: Axes, fleet: Fleet, exchange: list[Term]) -> None:

@@ -43,8 +43,8 @@ def settle_solution(n: pypsa.Network, held: Embedded) -> Arrays:
         values[labels[labels >= 0]] = x[v][labels >= 0]
     for variable in m.variables.data.values():
         if (values[slice(*variable.range)] != solved[slice(*variable.range)]).any():
-            labels = variable.labels
-            variable.solution = labels.copy(data=values[labels.values]).where(labels != -1)
+            own = variable.labels
+            variable.solution = own.copy(data=values[own.values]).where(own != -1)
     return x
 
 

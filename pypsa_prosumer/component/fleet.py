@@ -138,6 +138,10 @@ class Fleet:
         """Sum a table of stores by aggregator, over all stores or those in `columns`."""
         return sum_by(values[:, columns], self.storage.owner[columns], len(self.names))
 
+    def owns(self, stores: Any) -> Array:
+        """Return which aggregators have a store among those for which `stores` is True."""
+        return np.bincount(self.storage.owner, stores, len(self.names)) > 0
+
     def charging_range(self) -> tuple[Array, Array]:
         """Return each store's lowest and highest net charging power.
 
@@ -258,7 +262,7 @@ def export_limit(export_p_nom: Array, export_pu: Array, pv_p_nom: Array, known: 
 
 
 def starts_period(snapshots: pd.Index) -> Array:
-    """Tell which snapshots are the first, or the first of an investment period."""
+    """Return which snapshots are the first, or the first of an investment period."""
     starts = np.arange(len(snapshots)) == 0
     if isinstance(snapshots, pd.MultiIndex):
         starts[1:] = np.diff(snapshots.codes[0]) != 0

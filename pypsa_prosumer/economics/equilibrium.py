@@ -122,7 +122,8 @@ def optimize_equilibrium(
         )
         keep_chosen_sizes(trial, sized)
 
-    rounds, rows = _Rounds(n, trial, fleet, options), []
+    rounds = _Rounds(n, trial, fleet, options)
+    rows: list[dict[str, Any]] = []
     with tqdm(unit="round", delay=2, disable=not progress) as bar:
         while len(rows) < max_rounds and _stalled(rows) < 4 * _PATIENCE:
             rows.append(rounds.solve())
@@ -212,8 +213,8 @@ class _Rounds:
         )
 
     def _same_directions(self) -> bool:
-        inverted = (is_inverted(self._homes.at_prices(p)) for p in (self._assumed, self._prices))
-        return np.array_equal(*inverted)
+        before, now = (is_inverted(self._homes.at_prices(p)) for p in (self._assumed, self._prices))
+        return np.array_equal(before, now)
 
     def _set_tariffs(self, trial: pypsa.Network) -> None:
         f, at_prices = self._homes, self._homes.at_prices(self._assumed)
@@ -245,8 +246,9 @@ def _stalled(rows: list[dict[str, Any]]) -> int:
 
 def _solve_market(n: pypsa.Network, options: dict[str, Any]) -> None:
     if options.keys() & _ROLLING - {"extra_functionality"}:
-        at_once = {} if "horizon" in options else {"horizon": len(n.snapshots), "overlap": 0}
-        optimize_with_rolling_horizon(n, **at_once, **options, progress=False)
+        if "horizon" not in options:
+            options = options | {"horizon": len(n.snapshots), "overlap": 0}
+        optimize_with_rolling_horizon(n, **options, progress=False)
         return
     status, condition = n.optimize(**options, progress=False)
     if status != "ok":

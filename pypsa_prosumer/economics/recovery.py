@@ -14,7 +14,7 @@ from pypsa_prosumer._pypsa.tables import Assets
 from pypsa_prosumer.bilevel.metrics import billing_weighting
 from pypsa_prosumer.component.aggregators import NAME, SIZES, charges
 from pypsa_prosumer.component.aggregators import aggregators as aggregators_of
-from pypsa_prosumer.component.arrays import Array, Arrays
+from pypsa_prosumer.component.arrays import Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.reading import market_weights, read_fleet
 from pypsa_prosumer.component.solved import read_result
@@ -22,7 +22,7 @@ from pypsa_prosumer.economics.trials import TARIFFS, set_input
 from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.households.bills import bills
 from pypsa_prosumer.households.optimize import optimize_households
-from pypsa_prosumer.households.parts import bill_lines
+from pypsa_prosumer.households.parts import bill_lines, total_cost
 from pypsa_prosumer.households.values import amounts, amounts_over_time, chosen_aggregators
 from pypsa_prosumer.validators import NON_NEGATIVE, POSITIVE, require_integer, require_number
 
@@ -149,7 +149,8 @@ def recover_cost(
         "demand_charge": amounts(demand_charge, names, "demand_charge").to_numpy(),
         "fixed_charge": amounts(fixed_charge, names, "fixed_charge").to_numpy(),
     }
-    tariff, level, rows = _NetworkTariff(n, names, shape), 0.0, []
+    tariff, level = _NetworkTariff(n, names, shape), 0.0
+    rows: list[dict[str, float]] = []
     with tqdm(unit="round", delay=2, disable=not progress) as bar:
         while len(rows) < max_rounds:
             paid = tariff.solve(level, options, quietly=bool(rows))
@@ -239,9 +240,7 @@ class _NetworkTariff:
         weights = market_weights(self.trial, f.snapshots, f.names)
         for lines in bill_lines(f, flows):
             if lines.column in _COLUMNS:
-                owner: Array = np.arange(len(f.names)) if lines.owner is None else lines.owner
-                weighted = (lines.cost * weights[:, owner]).sum(axis=0)
-                paid[_COLUMNS[lines.column]] = np.bincount(owner, weighted, len(f.names))
+                paid[_COLUMNS[lines.column]] = total_cost(f, lines, weights)
         return paid
 
     def sizes(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ from pypsa_prosumer.bilevel.metrics import as_bill_minimisers
 from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
-from pypsa_prosumer.component.fleet import Fleet, starts_period
+from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.component.reading import read_fleet
 from pypsa_prosumer.component.solved import (
     OF_STORES,
@@ -16,7 +16,13 @@ from pypsa_prosumer.component.solved import (
     read_prices,
     read_solved,
 )
-from pypsa_prosumer.households.parts import bill_lines, first_of_name, results_of
+from pypsa_prosumer.households.parts import (
+    bill_lines,
+    capital_cost,
+    first_of_name,
+    results_of,
+    total_cost,
+)
 
 _COLUMNS = ["cost", "least_cost", "regret", "relative_regret"]
 # A bill whose items nearly cancel counts as this share of their sizes.
@@ -88,15 +94,12 @@ def regret_of(n: pypsa.Network, columns: Array | slice) -> pd.DataFrame:
 def _costs(f: Fleet, results: Arrays, unsized: Fleet) -> tuple[Array, Array]:
     """Return each aggregator's own objective, and the size of its bill, which is above 0."""
     count = len(f.names)
-    weight = (f.share * f.active)[starts_period(f.snapshots)].sum(axis=0)
-    cost = weight * np.sum([f.choices[k].cost * size for k, size in f.sizes().items()], axis=0)
-    bill, turnover = np.zeros(count), cost.copy()
+    cost, bill = capital_cost(f, f.share), np.zeros(count)
+    turnover = cost.copy()
     for lines in bill_lines(f, results):
-        owner = np.arange(count) if lines.owner is None else lines.owner
-        weighted = lines.cost * f.share[:, owner]
-        own = np.bincount(owner, weighted.sum(axis=0), count)
+        own = total_cost(f, lines, f.share)
         cost, bill = cost + own, bill + own * lines.retail
-        turnover += np.bincount(owner, abs(weighted).sum(axis=0), count)
+        turnover += total_cost(f, lines._replace(cost=abs(lines.cost)), f.share)
     # What a solver's tolerance on each flow is worth, for a home that pays nothing at all.
     prices = np.maximum(abs(f.import_tariff), abs(f.export_tariff)) * f.billed_hours * f.share
     noise = 1e-3 * f.power_scale * prices.max(axis=0)

@@ -11,12 +11,11 @@ from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer.bilevel.metrics import read_billed
 from pypsa_prosumer.component.aggregators import NAME, charges
 from pypsa_prosumer.component.aggregators import aggregators as aggregators_of
-from pypsa_prosumer.component.fleet import starts_period
 from pypsa_prosumer.component.reading import market_weights
 from pypsa_prosumer.economics.equilibrium import optimize_equilibrium
 from pypsa_prosumer.economics.trials import TARIFFS, keep_chosen_sizes, restore_inputs, set_input
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.households.parts import bill_lines
+from pypsa_prosumer.households.parts import bill_lines, capital_cost, total_cost
 from pypsa_prosumer.households.values import chosen_aggregators
 from pypsa_prosumer.validators import LIMIT, require_number
 
@@ -72,13 +71,9 @@ def _household_costs(n: pypsa.Network) -> pd.DataFrame:
         return pd.DataFrame(columns=["bill", "wear", "capital"], dtype=float)
     f, x = read_billed(n, "objective")
     weights = market_weights(n, f.snapshots, f.names)
-    periods = (weights * f.active)[starts_period(f.snapshots)].sum(axis=0)
-    capital = periods * sum(f.choices[k].cost * size for k, size in f.sizes().items())
-    table = pd.DataFrame({"bill": 0.0, "wear": 0.0, "capital": capital}, f.names)
+    table = pd.DataFrame({"bill": 0.0, "wear": 0.0, "capital": capital_cost(f, weights)}, f.names)
     for lines in bill_lines(f, x):
-        owner = np.arange(len(f.names)) if lines.owner is None else lines.owner
-        weighted = (lines.cost * weights[:, owner]).sum(axis=0)
-        table["bill" if lines.retail else "wear"] += np.bincount(owner, weighted, len(f.names))
+        table["bill" if lines.retail else "wear"] += total_cost(f, lines, weights)
     return table.groupby(level=-1, sort=False).sum()
 
 

@@ -131,9 +131,10 @@ def _by_period(n: pypsa.Network, f: Fleet, lines: BillLines, zones: Array) -> li
         own = np.flatnonzero((periods == period) & (zones[owner] == zone))
         number = billing_periods(n, period, zone)[0][positions]
         first = np.unique(number, return_index=True)[1]
-        quantity, cost = (
+        in_force = f.active[:, owner] if lines.applies is None else lines.applies
+        quantity, cost, applies = (
             pd.DataFrame(table[:, own]).groupby(number).sum().to_numpy().ravel()
-            for table in (lines.quantity, lines.cost)
+            for table in (lines.quantity, lines.cost, in_force)
         )
         line = np.tile(own, len(first))
         columns = {
@@ -146,7 +147,7 @@ def _by_period(n: pypsa.Network, f: Fleet, lines: BillLines, zones: Array) -> li
             "unit": lines.unit,
             "cost": cost,
         }
-        tables.append(pd.DataFrame(columns))
+        tables.append(pd.DataFrame(columns)[applies > 0])
     return tables
 
 

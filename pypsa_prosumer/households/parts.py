@@ -38,6 +38,7 @@ class BillLines(NamedTuple):
     owner: Array | None = None
     names: Array | None = None
     periods: Array | None = None
+    applies: Array | None = None  # by snapshot and line; by default while the owner is active
     retail: bool = True  # False for a cost that the retailer does not bill, such as wear
 
 
@@ -117,10 +118,11 @@ def bill_lines(f: Fleet, results: Arrays) -> Iterator[BillLines]:
         yield from part.bill(f, results)
 
 
-def total_cost(f: Fleet, lines: BillLines) -> Array:
-    """Return what some lines of the bills cost each aggregator over all snapshots."""
-    cost = lines.cost.sum(axis=0)
-    return cost if lines.owner is None else np.bincount(lines.owner, cost, len(f.names))
+def total_cost(f: Fleet, lines: BillLines, weights: Array | None = None) -> Array:
+    """Return what some lines cost each aggregator. `weights` are by snapshot and aggregator."""
+    owner = np.arange(len(f.names)) if lines.owner is None else lines.owner
+    cost = lines.cost if weights is None else lines.cost * weights[:, owner]
+    return np.bincount(owner, cost.sum(axis=0), len(f.names))
 
 
 def operating_cost(f: Fleet, results: Arrays) -> Array:
@@ -128,18 +130,23 @@ def operating_cost(f: Fleet, results: Arrays) -> Array:
     return np.sum([total_cost(f, lines) for lines in bill_lines(f, results)], axis=0)
 
 
-def capital_cost(f: Fleet) -> Array:
+def periods_owned(f: Fleet, weights: Array | float = 1.0) -> Array:
+    """Return in how many investment periods each aggregator pays its capital costs."""
+    starts = starts_period(f.snapshots)
+    return (np.broadcast_to(weights, f.active.shape)[starts] * f.active[starts]).sum(axis=0)
+
+
+def capital_cost(f: Fleet, weights: Array | float = 1.0) -> Array:
     """Return what the sizes that each aggregator has chosen cost it, in all investment periods."""
-    periods = f.active[starts_period(f.snapshots)].sum(axis=0)
-    return periods * np.sum([f.choices[k].cost * size for k, size in f.sizes().items()], axis=0)
+    costs = [f.choices[name].cost * size for name, size in f.sizes().items()]
+    return periods_owned(f, weights) * np.sum(costs, axis=0)
 
 
 def define_size(lp: Builder, f: Fleet, problem: Array, name: str) -> None:
     """Add one variable for all snapshots, investment periods and scenarios of an aggregator."""
     choice, first = f.choices[name], first_of_name(f)
     if choice.open.any():
-        weight = (f.share * f.active)[starts_period(f.snapshots)].sum(axis=0)
-        cost = np.bincount(first, choice.cost * weight, len(first))
+        cost = np.bincount(first, choice.cost * periods_owned(f, f.share), len(first))
         own = (choice.open & (first == np.arange(len(first))))[None]
         size = lp.add_variables(name, own, problem[:1], choice.lower, choice.upper, cost)
         lp.variables[name] = size[:, first]

@@ -155,6 +155,9 @@ def price_and_demand(
     for (label, table), color in zip(tables.items(), colors, strict=True):
         step_line(price, table["price"], label=label, color=color)
         step_line(demand, table["grid_demand"] / scale, label=label, color=color)
+    for ax in axes:  # so that a line still shows where a later one lies on top of it
+        for line, width in zip(ax.lines[::-1], np.linspace(1.0, 3.0, len(tables)), strict=False):
+            line.set_linewidth(width)
     label_time_axes(price, table, "spot price for each MWh")
     label_time_axes(demand, table, f"demand on the grid, {unit}").get_legend().remove()  # type: ignore[union-attr]
     return axes

@@ -205,7 +205,7 @@ def test_charges_hold_in_each_investment_period_and_scenario():
     table = pro.bills(solve(n, multi_investment_periods=True), itemised=True)
     cost = table.groupby(["charge", "scenario", "investment_period"])["cost"].sum()
     # Half of what is stored is lost, so a peak P needs 3 (P - 1) / 2 = 5 - P.
-    assert cost["peak"].tolist() == pytest.approx([0, 260, 0, 5])
+    assert cost["peak"].tolist() == pytest.approx([260, 5])
     assert cost["block"].tolist() == pytest.approx([4, (24 * 2.6 - 40) / 2, 4, 4])
 
 

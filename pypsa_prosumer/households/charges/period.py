@@ -70,9 +70,8 @@ class PeriodCharge(Part):
                 amount = c.amounts(c.flow(results["p_import"], results["p_export"]), f.billed_hours)
                 excess = np.zeros(c.window.shape)
                 excess[c.items.last, c.items.charge] = np.maximum(amount - c.allowance, 0)
-                yield BillLines(
-                    column, unit, excess, c.price * excess, c.owner, c.names, c.period_names
-                )
+                by_line = c.owner, c.names, c.period_names, c.window > 0
+                yield BillLines(column, unit, excess, c.price * excess, *by_line)
 
 
 def expected_after(f: Fleet, plan: Arrays) -> Array:

@@ -82,7 +82,7 @@ def may_waste_energy(f: Fleet) -> Array:
     forced = (s.outflow < 0) | (s.max_pu < 1) | (s.p_set > 0) | (s.e_allowed < s.e_max)
     steered = (f.behaviour[0] == "central") | (f.slack[0] > 0) | f.pays_spot
     unwanted = (f.import_tariff < 0).any(axis=0) | ~f.curtailable[0] | needs_programme(f)
-    return steered | unwanted | (f.total(forced.any(axis=0)[None])[0] > 0)
+    return steered | unwanted | f.owns(forced.any(axis=0))
 
 
 def _sized(f: Fleet) -> Array:

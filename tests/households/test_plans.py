@@ -242,6 +242,9 @@ def test_the_users_choices():
         ([feed_in(0.1, 4), feed_in(0.6, scheme="PREMIUM"), feed_in(0.03)], [[0.1, 0.03]]),
         ([feed_in(0.09, endDate="2024-06-30"), feed_in(0.03, startDate="2024-07-01")], [[0.03]]),
         ([feed_in(0.09, endDate="2024-06-30")], [[0.09]]),
+        ([feed_in(0.09, endDate="2023-06-30"), feed_in(0.05, endDate="2024-06-30")], [[0.05]]),
+        ([feed_in(0.16, description="Legacy scheme"), feed_in(0.04)], [[0.04]]),
+        ([feed_in(0.04, description="For batteries up to 20 kWh")], [[0.04]]),
         ([feed_in(0.44, payerType="GOVERNMENT")], []),
         (
             [
@@ -273,6 +276,88 @@ def test_a_night_may_run_into_the_next_day_and_february_may_end_on_the_28th():
     assert dense(n, "import_tariff").iloc[3::24].tolist() == pytest.approx([110, 330, 330, 110])
 
 
+@pytest.mark.parametrize("key", ["effectiveFrom", "lastUpdated"])
+def test_the_feed_in_tariff_is_that_of_the_plans_latest_date_in_australia(key):
+    entries = [feed_in(0.09, endDate="2026-06-30"), feed_in(0.03, startDate="2026-07-01")]
+    document = plan(solarFeedInTariff=entries)
+    before = read_plan(document)
+    assert before.feed_in[0].prices == [0.09]
+    assert "starts on 2026-07-01" in before.summary.assumed[0]
+    document["data"][key] = "2026-06-30T14:00:00Z"
+    assert read_plan(document).feed_in[0].prices == [0.03]
+
+
+@pytest.mark.parametrize(
+    ("kwh", "field", "text", "period"),
+    [
+        (1020, "P1Y", "First 1,020 kWh per quarter", "quarter"),
+        (400, "P1Y", "A monthly limit of 400kWh", "month"),
+        (4000, "P1Y", "First 4000 kWh a year, or about 11 kWh a day", "year"),
+        (8, None, "The first 8 kWh, which is reset daily", "day"),
+        (12, "P1D", "365 kWh per month, worked out as 12.00kWh per day in each month", "day"),
+        (900, "P3M", "First 900 kWh. Supply is charged daily", "quarter"),
+    ],
+)
+def test_a_description_gives_the_period_of_a_block_whose_field_is_a_filler(
+    kwh, field, text, period
+):
+    entry = feed_in(0.1, kwh, 0.02, period=field, description=text)
+    assert read_plan(plan(solarFeedInTariff=[entry])).feed_in[0].period == period
+
+
+def test_a_controlled_load_may_have_an_entry_for_each_time_of_use():
+    def load(name, price, start, end):
+        part = timed(price, span(start, end), dailySupplyCharge="0.10")
+        return {"displayName": name, "rateBlockUType": "timeOfUseRates", "timeOfUseRates": [part]}
+
+    loads = [load("Tank", 0.1, "09:00", "14:59"), load("Tank", 0.2, "15:00", "08:59")]
+    document = plan(controlledLoad=[*loads, load("Pool", 0.3, "00:00", "23:59")])
+    n = town()
+    summary = pro.add_plan(n, "suburb", document, homes=1, controlled_load="Tank")
+    assert dense(n, "import_tariff").iloc[[8, 9, 14, 15]].tolist() == pytest.approx(
+        [220, 110, 110, 220]
+    )
+    assert n.c[AGG].static.at["suburb", "fixed_charge"] == pytest.approx(0.11)
+    assert sum("controlled_load=" in line for line in summary.left_out) == 1
+    assert read_plan(document, controlled_load=2).usage[0].prices == [0.3]
+
+
+def test_hours_that_name_no_holiday_are_like_a_sundays_on_holidays():
+    parts = [
+        timed(0.5, span("07:00", "22:00", WEEK[:5])),
+        timed(0.3, span("07:00", "22:00", [*WEEK[5:], "PUBLIC_HOLIDAYS"])),
+        timed(0.1, span("22:00", "07:00")),
+    ]
+    n = town()
+    pro.add_plan(n, "suburb", plan(season(parts)), homes=1, holidays=["2026-01-26"])
+    assert dense(n, "import_tariff")["2026-01-26"].iloc[[3, 12]].tolist() == pytest.approx(
+        [110, 330]
+    )
+
+
+def described(text):
+    return [PEAK[0] | {"description": text}, PEAK[1]]
+
+
+@pytest.mark.parametrize(
+    ("document", "warning"),
+    [
+        (plan(incentives=[{"description": "5c a kWh back from 1am to 5am"}]), "this incentive"),
+        (plan(season(described("")), incentives=[{"description": "Free 9pm to 3pm"}]), None),
+        (plan(season((0.2, 9, 0.3)), terms="Times the days in the billing period"), "averages"),
+        (plan(season((0.2, 1020, 0.3))), "no home reaches"),
+        (plan(solarFeedInTariff=[feed_in(0.44)]), "may be closed"),
+        (plan(season(described("3pm to 9pm local time")), timeZone="AEST"), "follows its fields"),
+        (plan(season(described("2pm to 8pm"))), "follows its fields"),
+        (plan(season(described("3pm-9pm (Nov-Mar) and 5pm-8pm (Jun-Aug)"))), None),
+        (plan(season(), demand_season(days=None)), "has no days"),
+    ],
+)
+def test_a_warning_says_where_the_text_may_mean_another_bill(document, warning):
+    assumed = [line for line in read_plan(document).summary.assumed if "earns nothing" not in line]
+    assert [warning in line for line in assumed] == [True] * bool(warning)
+
+
 def with_demand(*seasons, **fields):
     return plan(season(), demand_season(*seasons, **fields))
 
@@ -295,6 +380,25 @@ def with_demand(*seasons, **fields):
         (plan(season((0.2, -5, 0.3))), "volume is -5"),
         (plan(season((0.2, 10, 0.3), period="P2M")), "period is 'P2M'"),
         (plan(season((0.2, 10, 0.3), period="P1Y")), "period is 'P1Y'.*block of 10 kWh"),
+        (plan(season((0.2, 10, 0.3), period="P1M")), "period is 'P1M'.*block of 10 kWh"),
+        (
+            plan(solarFeedInTariff=[feed_in(0.1, 90, 0.02, description="90 kWh a month")]),
+            "period is P1D, but.*90 kWh a month",
+        ),
+        (
+            plan(season([timed(0, span("00:00", "24:00"), description="Up to 24 kWh a day")])),
+            "volume is missing",
+        ),
+        (
+            plan(solarFeedInTariff=[feed_in(0.1, description="To a daily limit of 8 kWh")]),
+            "volume is missing",
+        ),
+        (plan(solarFeedInTariff=[feed_in(0.1, description="All other times")]), "hours.*feed_in"),
+        (with_demand(**span("00:00", "23:59"), description="In the peak period"), "whole day"),
+        (
+            plan(season(), demand_season(end="03-31", minDemand="2"), demand_season("04-01")),
+            "minDemand.*01 Jan to 31 Mar.*01 Apr to 31 Dec.*demand_charges=",
+        ),
         (plan(season(end="11-30")), "tariffPeriod has no startDate.*01 December"),
         (plan(season(end="02-30")), "endDate is '02-30'"),
         (plan(season(), season(0.4, "06-01", "08-31")), r"tariffPeriod\[1\].*overlap.*01 June"),

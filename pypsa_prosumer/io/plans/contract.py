@@ -1,5 +1,6 @@
 """Read a whole plan: its seasons, and the parts that the user chose among."""
 
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,13 @@ from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.plans import windows
 from pypsa_prosumer.io.plans.demand import given_demand_charges, read_demand_charges
 from pypsa_prosumer.io.plans.document import Field, open_plan
-from pypsa_prosumer.io.plans.extras import note_the_rest, read_discounts, read_fees
-from pypsa_prosumer.io.plans.feed_in import note_averaging, read_feed_in
+from pypsa_prosumer.io.plans.extras import (
+    note_described_prices,
+    note_the_rest,
+    read_discounts,
+    read_fees,
+)
+from pypsa_prosumer.io.plans.feed_in import read_feed_in
 from pypsa_prosumer.io.plans.plan import PlanSummary, Rate, RetailPlan
 from pypsa_prosumer.io.plans.rates import read_supply, read_usage
 from pypsa_prosumer.io.plans.windows import CALENDAR, RateWindow
@@ -38,11 +44,11 @@ def read_plan(
     contract = _electricity_contract(plan)
     names = (plan[key].text() for key in ("brandName", "displayName", "planId"))
     summary = PlanSummary(", ".join(filter(None, names)) or plan.source)
-    start = plan["effectiveFrom"].text()[:10] or plan["lastUpdated"].text()[:10] or "9998"
+    start = max(_date(plan["effectiveFrom"]), _date(plan["lastUpdated"])) or "9998"
     zone = contract["timeZone"].word(["LOCAL", "AEST"], "AEST")
     always = RateWindow(windows.all_year(), windows.all_week(), zone == "AEST")
 
-    loads = contract["controlledLoad"].items()
+    loads = _controlled_loads(contract["controlledLoad"])
     if load := _chosen_load(loads, controlled_load):
         if feed_in not in (None, False) or demand_charges:
             raise InputError(
@@ -67,20 +73,31 @@ def read_plan(
                 for charge in period["demandCharges"].items()
             ]
         paid = read_feed_in(contract["solarFeedInTariff"], feed_in, always.aest, start, summary)
-        note_averaging(contract, paid, summary)
         fees = read_fees(contract["fees"], membership, summary)
     summary.left_out += [
-        f"Controlled load {other['displayName'].text()!r}, a meter of its own. Pass "
+        f"Controlled load {other[0]['displayName'].text()!r}, a meter of its own. Pass "
         f"controlled_load={k} for an aggregator that stands for it."
-        for k, other in enumerate(loads)
+        for k, other in loads.items()
         if other is not load
     ]
     discounts = read_discounts(contract["discounts"], conditional_discounts, start, summary)
-    note_the_rest(plan, contract, summary)
     read = RetailPlan(usage, paid, demand, supply, fees, discounts, summary)
+    note_the_rest(plan, contract, summary)
+    if not load:
+        note_described_prices(contract, read)
     if not contract["timeZone"] and any(w.aest and not w.week.all() for w in read.windows):
         summary.assumed.append("timeZone is missing, so hours are in AEST, as the standard says.")
     return read
+
+
+def _date(field: Field) -> str:
+    """Return a time's date in AEST. Victorian plans write 1 July as 30 June, 14:00 UTC."""
+    text = field.text()
+    try:
+        time = datetime.fromisoformat(text)
+        return str((time.astimezone(timezone(timedelta(hours=10))) if time.tzinfo else time).date())
+    except (ValueError, OverflowError):
+        return text[:10]
 
 
 def _electricity_contract(plan: Field) -> Field:
@@ -132,14 +149,43 @@ def _read_seasons(
     return rates, np.nan_to_num(supply)
 
 
-def _chosen_load(loads: list[Field], choice: Any) -> Field | None:
+def _controlled_loads(field: Field) -> dict[int, list[Field]]:
+    """Return the entries of each controlled load, by the position of its first.
+
+    Some plans have an entry for each time of use of one meter.
+    """
+    loads: dict[int, list[Field]] = {}
+    taken = None  # the hours of the latest load, if it has times of use
+    for position, entry in enumerate(field.items()):
+        week = _hours_of_load(entry)
+        if week is not None and taken is not None and not (week & taken).any():
+            loads[max(loads)].append(entry)
+            taken |= week
+        else:
+            loads[position], taken = [entry], week
+    return loads
+
+
+def _hours_of_load(entry: Field) -> Array | None:
+    """Return the hours of an entry's times of use, or None if it has none that can be read."""
+    try:
+        spans = [s for part in entry["timeOfUseRates"].items() for s in part["timeOfUse"].items()]
+        return windows.read_week(spans) if spans else None
+    except InputError:  # It is raised again if the user chooses this load.
+        return None
+
+
+def _chosen_load(loads: dict[int, list[Field]], choice: Any) -> list[Field] | None:
     if choice is None or choice is False:
         return None
-    names = [load["displayName"].text() for load in loads]
-    keys: list[Any] = list(range(len(loads))) if is_number(choice) else names
-    found = [load for load, key in zip(loads, keys, strict=True) if choice is True or key == choice]
+    names = {k: load[0]["displayName"].text() for k, load in loads.items()}
+    found = [
+        load
+        for k, load in loads.items()
+        if choice is True or choice == (k if is_number(choice) else names[k])
+    ]
     if len(found) != 1:
-        listed = "; ".join(f"{k} for {name!r}" for k, name in enumerate(names))
+        listed = "; ".join(f"{k} for {name!r}" for k, name in names.items())
         raise InputError(
             f"controlled_load is {choice!r}, which is not exactly one of the plan's controlled "
             f"loads: {listed or 'it has none'}. Pass a number from these, or leave it out."
@@ -148,15 +194,17 @@ def _chosen_load(loads: list[Field], choice: Any) -> Field | None:
 
 
 def _read_controlled_load(
-    load: Field, always: RateWindow, summary: PlanSummary
+    entries: list[Field], always: RateWindow, summary: PlanSummary
 ) -> tuple[list[Rate], Array]:
     """Return the rates of a controlled load's meter, and its own supply charge."""
-    parts = [*load["singleRate"].items(), *load["timeOfUseRates"].items()]
-    for part in load["timeOfUseRates"].items():
+    load, *others = entries
+    timed = [part for entry in entries for part in entry["timeOfUseRates"].items()]
+    parts = [*load["singleRate"].items(), *timed]
+    for part in timed:
         for span in part["timeOfUse"].items():
             if not span["startTime"]:
                 raise span["startTime"].must_be("the time from which the rate applies")
-    rates = read_usage(load, always, summary)
+    rates = read_usage(load, always, summary, *others)
     if len(supply := {read_supply(part) or 0.0 for part in parts} - {0.0}) > 1:
         raise load.error("has different values of dailySupplyCharge.")
     summary.left_out.append("The main meter's rates, supply charge, fees and feed-in tariffs.")

@@ -30,6 +30,7 @@ _DAILY_PEAK = re.compile(
     r"|(?:measured|recorded|reset)s? (?:daily|each day|every day)",
     re.I,
 )
+_PART_OF_A_DAY = re.compile(r"peak (?:period|time|hour)|window", re.I)
 _ANY_TIME = re.compile(r"any ?time|all times|all hours|24 hours", re.I)
 
 
@@ -37,23 +38,34 @@ def read_demand_charges(
     periods: list[tuple[Field, RateWindow]], summary: PlanSummary
 ) -> list[DemandCharge]:
     """Return the demand charges of the tariff periods, each of which has its season and clock."""
+    listed = [
+        (field, period, window)
+        for period, window in periods
+        for field in period["demandCharges"].items(
+            required=period["rateBlockUType"].text().lower() == "demandcharges"
+        )
+        if field["amount"].number(NON_NEGATIVE, "in dollars")
+    ]
+    # The user's reading replaces every charge, so an error has to show them all.
+    quoted = "; ".join(
+        f"{field['amount'].number():g} dollars, described as {field.prose()!r}, with the fields "
+        f"{replace(window, week=windows.read_week([field]))}"
+        for field, _, window in listed
+    )
+    remedy = f"The plan's demand charges are: {quoted}. {_REMEDY}"
     found: list[DemandCharge] = []
-    for period, window in periods:
-        own = period["rateBlockUType"].text().lower() == "demandcharges"
-        for field in period["demandCharges"].items(required=own):
-            if not field["amount"].number(NON_NEGATIVE, "in dollars"):
-                continue
-            charge = _read_charge(field, period, window, summary)
-            for other in found:
-                a, b = charge.window, other.window
-                if (a.season & b.season).any() and (a.week[:7] & b.week[:7]).any():
-                    raise field.error(f"overlaps the demand charge {other.label!r}.", _REMEDY)
-            found.append(charge)
+    for field, period, window in listed:
+        charge = _read_charge(field, period, window, summary, remedy)
+        for other in found:
+            a, b = charge.window, other.window
+            if (a.season & b.season).any() and (a.week[:7] & b.week[:7]).any():
+                raise field.error(f"overlaps the demand charge {other.label!r}.", remedy)
+        found.append(charge)
     return found
 
 
 def _read_charge(
-    field: Field, period: Field, window: RateWindow, summary: PlanSummary
+    field: Field, period: Field, window: RateWindow, summary: PlanSummary, remedy: str
 ) -> DemandCharge:
     text = field.prose()
     days_off = prose.holidays_are_days_off(text) or "BUSINESS_DAYS" in str(field["days"].value)
@@ -71,11 +83,9 @@ def _read_charge(
         if field[key] and field[key].number(NON_NEGATIVE):
             doubts.append(f"{key} may be a least charge or the limit of a tier")
     if doubts:
-        raise field.error(
-            f"is not clear: {'; '.join(doubts)}. It is a demand charge of {amount:g} dollars, "
-            f"described as {text!r}.",
-            _REMEDY,
-        )
+        raise field.error(f"is not clear: {'; '.join(doubts)}.", remedy)
+    if not field["days"] and not prose.EVERY_DAY.search(text):
+        summary.assumed.append(f"{field.path} has no days, so it applies on every day of the week.")
     if unit == "KVA" or "kva" in text.lower():
         summary.assumed.append(f"{field.path} is for kVA, which are taken to equal kW.")
     label = field["displayName"].text() or "demand"
@@ -89,6 +99,8 @@ def _doubts_of_hours(field: Field, window: RateWindow, text: str) -> list[str]:
         doubts.append("startTime and endTime differ from the hours in its description")
     elif start == end and field["endTime"].text()[:2] in ("", "00") and not _ANY_TIME.search(text):
         doubts.append("startTime and endTime give no hours")
+    elif start == end and _PART_OF_A_DAY.search(text):
+        doubts.append("startTime and endTime give the whole day, but its description does not")
     weekend = window.week[5:7].any()
     if (prose.WEEKDAYS if weekend else prose.EVERY_DAY).search(text):
         doubts.append("days differs from the days in its description")

@@ -2,8 +2,11 @@
 
 import re
 
+import numpy as np
+
+from pypsa_prosumer.io.plans import prose
 from pypsa_prosumer.io.plans.document import Field
-from pypsa_prosumer.io.plans.plan import PlanSummary
+from pypsa_prosumer.io.plans.plan import PlanSummary, RetailPlan
 from pypsa_prosumer.validators import NON_NEGATIVE, Range
 
 _DISCOUNT = Range.parse("[0, 1)")
@@ -13,6 +16,8 @@ _IN_THE_RATES = re.compile(
     r"|(?:rates|prices)(?: shown| listed)? (?:include|are inclusive of) (?:the|this) disc",
     re.I,
 )
+_AVERAGED = re.compile(r"averaged (?:across|over)|days in (?:the|your) billing period", re.I)
+_PRICED = re.compile(r"kwh|free|\$|cents", re.I)
 _FEE_DAYS = {"DAILY": 1, "WEEKLY": 7, "MONTHLY": 365 / 12, "BIANNUAL": 365 / 2, "ANNUAL": 365}
 _CONTRACT_FIELDS = {
     *("additionalFeeInformation", "pricingModel", "timeZone", "isFixed", "variation", "terms"),
@@ -89,11 +94,35 @@ def read_fees(field: Field, membership: bool, summary: PlanSummary) -> float:
     return daily
 
 
+def note_described_prices(contract: Field, plan: RetailPlan) -> None:
+    """Note what the plan's texts say of prices that would change the homes' schedules."""
+    assumed, rates = plan.summary.assumed, [*plan.usage, *plan.feed_in]
+    changes = {0}
+    for week in (rate.window.week for rate in rates):
+        changes |= set(np.flatnonzero((week != np.roll(week, 1, axis=1)).any(axis=0)))
+    incentives = [_text(incentive) for incentive in contract["incentives"].items()]
+    for text in incentives:
+        hours = prose.times(text)
+        if len(hours) > 1 and hours - changes and _PRICED.search(text):
+            assumed.append(f"No rate has the hours of this incentive, so it is left out: {text!r}.")
+    texts = [*incentives, *map(_text, contract["solarFeedInTariff"].items())]
+    if isinstance(terms := contract["terms"].value, str):
+        texts.append(terms)
+    if _AVERAGED.search(" ".join(texts)) and any(r.thresholds and r.period == "day" for r in rates):
+        assumed.append(
+            "Blocks count day by day. The retailer averages a block over each billing period, "
+            "which can only lower the bill."
+        )
+
+
+def _text(item: Field) -> str:
+    return "; ".join(filter(None, (item.prose(), item["eligibility"].text())))
+
+
 def note_the_rest(plan: Field, contract: Field, summary: PlanSummary) -> None:
     """Note the parts of a plan that are never applied, and fields that the standard lacks."""
     for incentive in contract["incentives"].items():
-        text = "; ".join(filter(None, (incentive.prose(), incentive["eligibility"].text())))
-        summary.left_out.append(f"Incentive, unless the rates above hold it: {text!r}.")
+        summary.left_out.append(f"Incentive, unless the rates above hold it: {_text(incentive)!r}.")
     if contract["greenPowerCharges"]:
         summary.left_out.append("GreenPower charges.")
     for charge in plan["meteringCharges"].items():

@@ -19,7 +19,8 @@ _LEAST_PREMIUM = 0.3  # dollars a kWh at all hours, which beside a lower rate is
 _BALANCE = re.compile(
     r"thereafter|balance|remain|\bover\b|above|beyond|after|additional|excess|kwh ?\+|>", re.I
 )
-_AVERAGED = re.compile(r"averaged (?:across|over)", re.I)
+_CLOSED = re.compile(r"premium|bonus scheme|legacy|closed|existing|grandfather|\b[PT]FiT\b", re.I)
+_OTHER_TIMES = re.compile(r"other times?\b|remaining (?:hours|times)", re.I)
 
 
 @dataclass(eq=False)
@@ -137,16 +138,31 @@ def _usual(
     """Return the tariff that a new customer gets: the retailer's, current, and flat if any is."""
     offered = [option for option in options if not option[0].closed]
     offered = [o for o in offered if not _is_premium(o[0])] or offered
-    current = [o for o in offered if _dates(o[0])[0] <= start <= _dates(o[0])[1]] or offered
-    if len(current) < 2:
-        return current[0] if current else []
+    if not offered:
+        return []
+    current = [o for o in offered if _dates(o[0])[0] <= start <= _dates(o[0])[1]]
+    if not current:
+        last = max(_dates(o[0])[1] for o in offered)
+        current = [o for o in offered if _dates(o[0])[1] == last]
+    summary.assumed += [
+        f"{o[0].entry.path} is not applied, although it starts on {_dates(o[0])[0]}."
+        for o in offered
+        if o not in current and _dates(o[0])[0] > start
+    ]
+    if len(current) == 1:
+        if _is_premium(current[0][0]):
+            summary.assumed.append(
+                f"The homes have {_describe(current[0])}, which may be closed to new customers. "
+                "If so, pass feed_in=False."
+            )
+        return current[0]
     if not all(np.any([piece.week[:7] for piece in o], axis=0).all() for o in current):
         raise field.error(
             "has tariffs that cover only part of the day beside others, which they may replace or "
             f"add to: {_listed(current)}.",
             "Pass one of these as feed_in, or pass feed_in=False and set export_tariff yourself.",
         )
-    chosen = min(current, key=len)
+    chosen = min(current, key=lambda o: (bool(_CLOSED.search(o[0].text)), len(o)))
     summary.assumed.append(
         f"Of {len(current)} feed-in tariffs on offer, the homes have {_describe(chosen)}."
     )
@@ -179,7 +195,8 @@ def _rates(
     for piece, week in zip(pieces, weeks, strict=True):
         months = prose.months(piece.text)
         seasonal = len(months) > 1 and not prose.is_whole_year(months)
-        if seasonal or (piece.is_flat and len(prose.times(piece.text)) > 1):
+        timed = len(prose.times(piece.text)) > 1 or _OTHER_TIMES.search(piece.text)
+        if seasonal or (piece.is_flat and timed):
             raise piece.entry.error(
                 f"has a season or hours in its description alone: {piece.text!r}.", remedy
             )
@@ -199,17 +216,6 @@ def _rates(
         unpaid = RateWindow(windows.all_year(), ~covered, aest)
         summary.assumed.append(f"Export earns nothing where the plan has no rate: {unpaid}.")
     return rates
-
-
-def note_averaging(contract: Field, rates: list[Rate], summary: PlanSummary) -> None:
-    """Note if the retailer averages a daily block of feed-in over the billing period."""
-    described = [*contract["solarFeedInTariff"].items(), *contract["incentives"].items()]
-    text = " ".join(f"{item.prose()} {item['eligibility'].text()}" for item in described)
-    if _AVERAGED.search(text) and any(r.thresholds and r.period == "day" for r in rates):
-        summary.assumed.append(
-            "The feed-in block counts day by day. The retailer averages it over each billing "
-            "period, which pays at least as much."
-        )
 
 
 def _name(piece: _Piece) -> str:

@@ -14,6 +14,13 @@ _TIME = re.compile(
     re.I,
 )
 _TO = r"(?:day)? ?(?:-|\u2013|to|through) ?"
+_AMOUNT = r"(\d[\d,]*(?:\.\d+)?) ?kwh"
+_PERIOD_WORDS = {
+    "day": "day|daily",
+    "month": "month|mth",
+    "quarter": "quarter|qtr",
+    "year": "year|annum|annual",
+}
 
 DAILY = re.compile(r"per day|/ ?day|\bdaily\b|\b(?:a|each) day", re.I)
 MONTHLY = re.compile(r"per month|/ ?month|/ ?mth", re.I)
@@ -53,6 +60,35 @@ def times(text: str) -> set[int]:
             hours = int(hour_24) + int(minute_24) / 60
         found.add(round(hours * SAMPLES_AN_HOUR) % (24 * SAMPLES_AN_HOUR))
     return found
+
+
+def block_period(text: str, kwh: float) -> str | None:
+    """Return the period that a text gives for a block of `kwh`, if it gives exactly one."""
+    found = set()
+    for match in re.finditer(_AMOUNT, text, re.I):
+        if abs(float(match[1].replace(",", "")) - kwh) < 0.01:
+            before = re.search(r"(?:\w+ ){0,4}$", text[: match.start()])
+            after = re.match(r"(?:'?s)?(?:[ /]+[a-z]+){0,4}", text[match.end() :], re.I)
+            # In "8 kWh a day, averaged over a month", the first word for a period counts.
+            for words in filter(None, (after, before)):
+                named = [
+                    (word.start(), period)
+                    for period, pattern in _PERIOD_WORDS.items()
+                    if (word := re.search(rf"\b(?:{pattern})", words[0], re.I))
+                ]
+                if named:
+                    found.add(min(named)[1])
+                    break
+    return found.pop() if len(found) == 1 else None
+
+
+def has_block(text: str) -> bool:
+    """Return whether a text limits a rate to an amount of energy."""
+    if re.search(rf"first {_AMOUNT}", text, re.I):
+        return True
+    limits = re.findall(rf"(?:up to|limit of|cap of|capped at) {_AMOUNT}", text, re.I)
+    # Without a period, such an amount is more often the size of a battery.
+    return any(block_period(text, float(kwh.replace(",", ""))) for kwh in limits)
 
 
 def holidays_are_days_off(text: str) -> bool:

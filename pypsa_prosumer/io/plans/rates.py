@@ -21,8 +21,8 @@ _PERIODS = {
     **dict.fromkeys(("P3M", "quarter"), "quarter"),
     **dict.fromkeys(("P1Y", "P12M", "year"), "year"),
 }
-_FIRST_BLOCK = re.compile(r"first \d+(?:\.\d+)? ?kwh", re.I)
-_LEAST_KWH_A_YEAR = 365  # a block of less than 1 kWh a day has the wrong period
+_DAYS = {"day": 1, "month": 30, "quarter": 91, "year": 365}
+_LEAST_KWH_A_DAY, _MOST_KWH_A_DAY = 1, 500  # a home's block outside these has the wrong period
 
 
 def volume(step: Field) -> float:
@@ -63,7 +63,8 @@ def read_rate(
         if step is not steps[-1] and not volume(step):
             raise step["volume"].must_be("the block's kWh, since another block follows")
         total += volume(step)
-    if len(steps) == 1 and prices[0] and not volume(steps[0]) and _FIRST_BLOCK.search(text):
+    unpaid = paid and not prices[0]  # where nothing is earned, a limit changes nothing
+    if len(steps) == 1 and not unpaid and not volume(steps[0]) and prose.has_block(text):
         raise steps[0]["volume"].error(f"is missing, but the description has a block: {text!r}.")
     if volume(steps[-1]):
         if paid:
@@ -81,26 +82,40 @@ def read_rate(
 
 def _read_period(field: Field, kwh: float, text: str, summary: PlanSummary) -> str:
     """Return the period of a block of `kwh`. Many plans fill in a year, whatever it really is."""
+    described = prose.block_period(text, kwh)
     period = _PERIODS[field.word(_PERIODS)] if field else None
-    if period in (None, "year") and kwh < _LEAST_KWH_A_YEAR:
-        numbers = [float(number) for number in re.findall(r"(\d+(?:\.\d+)?) ?kwh", text, re.I)]
-        if not (prose.DAILY.search(text) and kwh in numbers):
-            period = None
-        else:
+    if period is None or period == "year":
+        # A text such as "the first 8 kWh of export, which is reset daily" has its period apart.
+        if not described and kwh < _DAYS["year"] and prose.DAILY.search(text):
+            described = (
+                "day" if re.search(rf"(?<![\d.]){kwh:g}(?:\.0+)? ?kwh", text, re.I) else None
+            )
+        if described and described != period:
+            period = described
             summary.assumed.append(
                 f"{field.path} is {field.text() or 'missing'}, but the block of {kwh:g} kWh is "
-                "taken as daily, as its description says."
+                f"taken to be for each {period}, as its description says."
             )
-            return "day"
-    if period is None:
+    elif described and described != period:
+        raise field.error(f"is {field.text()}, but the block is described as {text!r}.")
+    if period is None or (period != "day" and kwh / _DAYS[period] < _LEAST_KWH_A_DAY):
         raise field.must_be(f"the period of a block of {kwh:g} kWh, such as P1D, P1M or P3M")
+    if kwh / _DAYS[period] > _MOST_KWH_A_DAY:
+        summary.assumed.append(
+            f"{field.path} is followed, although no home reaches a block of {kwh:g} kWh a {period}."
+        )
     if period in ("quarter", "year"):
         summary.assumed.append(f"{field.path}: blocks start again with each calendar {period}.")
     return period
 
 
-def read_usage(period: Field, window: RateWindow, summary: PlanSummary) -> list[Rate]:
-    """Return the rates of a tariff period or a controlled load, which cover the whole week."""
+def read_usage(
+    period: Field, window: RateWindow, summary: PlanSummary, *others: Field
+) -> list[Rate]:
+    """Return the rates of a tariff period or a controlled load, which cover the whole week.
+
+    `others` are further entries that hold the rest of its `timeOfUseRates`.
+    """
     kind = period["rateBlockUType"].word(["singleRate", "timeOfUseRates"])
     other = "timeOfUseRates" if kind == "singleRate" else "singleRate"
     if period[other]:
@@ -109,7 +124,7 @@ def read_usage(period: Field, window: RateWindow, summary: PlanSummary) -> list[
         single = period[kind]
         return [read_rate([single], "usage", window, single.prose(), summary, paid=False)]
 
-    parts = period[kind].items(required=True)
+    parts = [part for entry in (period, *others) for part in entry[kind].items(required=True)]
     spans = [part["timeOfUse"].items(required=True) for part in parts]
     text = " ".join(part.prose() for part in parts)
     days_off = prose.holidays_are_days_off(text) or "BUSINESS_DAYS" in str(period[kind].value)
@@ -147,9 +162,13 @@ def note_other_times(part: Field, week: Array, aest: bool, summary: PlanSummary)
     """Note where a rate's description names other hours, days or another zone than its fields."""
     text = part.prose()
     edges = {0, *np.flatnonzero((week != np.roll(week, 1, axis=1)).any(axis=0))}
-    other_hours = not week.all() and prose.times(text) - edges
+    named = prose.times(text)
+    # One description often lists the hours of every season.
+    by_season = len(prose.months(text)) > 2 and edges - {0} <= named
+    other_hours = not week.all() and named - edges and not by_season
     weekend = re.search(r"weekend|\bsat(urday)?\b", text, re.I) and not week[5:7].any()
-    other_zone = not aest and not week.all() and re.search(r"AEST(?! ?/ ?AEDT)", text)
+    zone = r"local time|AEDT" if aest else r"AEST(?! ?/ ?AEDT)"
+    other_zone = not week.all() and re.search(zone, text, re.I)
     if other_hours or weekend or other_zone:
         summary.assumed.append(
             f"{part.path} follows its fields, {RateWindow(windows.all_year(), week, aest)}"

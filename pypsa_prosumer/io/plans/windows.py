@@ -105,7 +105,9 @@ def read_week(spans: list[Field], *, into_next_day: bool = False) -> Array:
 def with_holidays(weeks: list[Array], days_off: bool) -> list[Array]:
     """Return the weeks of one tariff, with a row for public holidays only if they differ."""
     if any(week[HOLIDAY].any() for week in weeks):
-        return weeks
+        # Hours for which no rate names holidays, such as every night, are like a Sunday's.
+        unnamed = ~np.any([week[HOLIDAY] for week in weeks], axis=0)
+        return [np.vstack([w[:HOLIDAY], w[HOLIDAY] | (unnamed & w[SUNDAY])]) for w in weeks]
     differ = days_off and any((week[:SUNDAY] != week[SUNDAY]).any() for week in weeks)
     return [week[[*range(7), SUNDAY]] if differ else week[:HOLIDAY] for week in weeks]
 

@@ -33,13 +33,14 @@ from pypsa_prosumer.economics.trials import (
     set_input,
     take_results,
 )
-from pypsa_prosumer.errors import InputError, SolveError
+from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.market import hook
 from pypsa_prosumer.rolling.horizon import optimize_with_rolling_horizon
 from pypsa_prosumer.validators import POSITIVE, require_integer, require_number
 
 _CHANGED = (*TARIFFS, "import_p_nom", "export_p_nom")
-_ROLLING = {*inspect.signature(optimize_with_rolling_horizon).parameters} - {"snapshots", "kwargs"}
+_ROLLING_OPTIONS = inspect.signature(optimize_with_rolling_horizon).parameters
+_ROLLING = {*_ROLLING_OPTIONS} - {"snapshots", "kwargs"}
 _PATIENCE = 3  # rounds without a new least regret, after which the step is halved again
 
 
@@ -70,9 +71,9 @@ def optimize_equilibrium(
     progress : bool
         Whether a progress bar counts the rounds, if they take more than two seconds.
     **options
-        Those of `optimize_with_rolling_horizon`, and so of `n.optimize`. Without `horizon`, all
-        snapshots are solved at once. In windows, sizes that depend on prices come from one
-        equilibrium of all snapshots with linearised commitment.
+        Those of `optimize_with_rolling_horizon`, and so of `n.optimize`. Without `horizon` or
+        `overlap`, all snapshots are solved at once. In windows, sizes that depend on prices come
+        from one equilibrium of all snapshots with linearised commitment.
 
     Returns
     -------
@@ -108,8 +109,8 @@ def optimize_equilibrium(
     """
     require_number(tolerance, "tolerance", POSITIVE)
     require_integer(max_rounds, "max_rounds", 1)
-    if "overlap" in options and "horizon" not in options:
-        raise InputError("overlap has no effect without horizon. Give both, or neither.")
+    if "overlap" in options:
+        options.setdefault("horizon", _ROLLING_OPTIONS["horizon"].default)
     options["extra_functionality"] = extra_functionality or hook.extra_functionality
     fleet, trial = read_fleet(n, np.arange(len(n.snapshots))), internals.copy_without_model(n)
     in_windows = options.get("horizon", np.inf) < len(n.snapshots)

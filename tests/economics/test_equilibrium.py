@@ -165,3 +165,34 @@ def test_the_hook_refuses_what_one_solve_cannot_settle(homes, message):
     with pytest.raises(pro.InputError, match=message):
         solve(n)
     assert n.c[AGG].dynamic["p"].empty
+
+
+def test_a_network_without_aggregators_takes_one_round():
+    n = evening_peak()
+    n.remove(AGG, "homes")
+    assert pro.optimize_equilibrium(n)["converged"].tolist() == [True]
+    assert pro.whole_cost(n)["total"] == pytest.approx(125 * 30 + 4 * 200)
+
+
+@pytest.mark.slow
+def test_one_size_serves_the_equilibrium_of_each_scenario():
+    sizing = {"battery_e_nom_extendable": True, "battery_capital_cost": 20, "battery_max_hours": 1}
+    n = evening_peak(import_spot_factor=0, import_tariff=60, demand=0, **sizing)
+    n.set_scenarios({"dear": 0.5, "cheap": 0.5})
+    n.c.generators.static.loc[("cheap", "gas"), "marginal_cost"] = 40.0
+    pro.optimize_equilibrium(n)
+    # The battery earns only where gas is dear, and there must earn 20 / 0.5 above 60 / 0.8.
+    assert n.c[AGG].static["battery_e_nom_opt"].tolist() == pytest.approx([4, 4])
+    assert pro.bills(n)["total"].tolist() == pytest.approx([-160, 0], abs=0.02)
+    assert pro.whole_cost(n)["household_capital"] == pytest.approx(80)
+
+
+@either_stack
+@pytest.mark.slow
+def test_sizes_on_the_spot_price_are_chosen_once_for_all_windows():
+    n = evening_peak(2, battery_e_nom_extendable=True, battery_capital_cost=20, battery_max_hours=1)
+    with pytest.raises(pro.InputError, match="battery_e_nom_extendable.*optimize_equilibrium"):
+        pro.optimize_with_rolling_horizon(n, 4, 0)
+    pro.optimize_equilibrium(n, horizon=4, overlap=0, tolerance=np.finfo(float).max)
+    assert n.c[AGG].static.at["homes", "battery_e_nom_opt"] == pytest.approx(6)
+    assert n.c[AGG].static.at["homes", "battery_e_nom_extendable"]

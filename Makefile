@@ -27,5 +27,7 @@ benchmarks:
 	$(PYTHON) benchmarks/audit.py $(WITH_TRACES)
 	$(PYTHON) benchmarks/files.py
 	$(PYTHON) benchmarks/households.py
+	$(PYTHON) benchmarks/many_homes.py
+	$(PYTHON) benchmarks/tables.py
 	$(PYTHON) -m pip install --quiet lightsim2grid
 	$(PYTHON) benchmarks/stability.py $(WITH_TRACES)

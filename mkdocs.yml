@@ -14,6 +14,7 @@ nav:
       - Add charges and read bills: charges.md
       - Add cars, hot water and heating: appliances.md
       - Add commitment, reserve and losses: market.md
+      - Solve a long period in windows: rolling-horizon.md
       - Use spot prices and recover costs: equilibrium.md
       - Assess voltage stability: voltage-stability.md
       - Keep a margin: keeping-a-margin.md

@@ -1,19 +1,25 @@
 """Speed, quality and scaling of the rolling horizon on nem14, under the study's market rules.
 
 python benchmarks/market.py --traces DIR [speed] [gap] [peers] [scaling] [year]
+python benchmarks/market.py --traces DIR [--release DIR] homes network_homes freedoms budgets
 """
 
 import argparse
 import logging
+import os
 import resource
+import subprocess
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from time import perf_counter
+from pathlib import Path
+from time import perf_counter, process_time
 
 import numpy as np
 import pandas as pd
 import pypsa
+from checkout import ROOT, add_release_option, released
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.study.dispatch import market_rules
@@ -23,17 +29,18 @@ SUMMER, WINTER = "2010-01-10", "2010-07-05"
 RULES = DispatchSettings()
 HOOK = partial(market_rules, rules=RULES)
 TIME_LIMIT = 60
+LAST_RELEASE = "2e66e25"
 Maker = Callable[..., pypsa.Network]
 
 
 def roll(n: pypsa.Network, commitment: str = "rounded", **options: object) -> pd.DataFrame:
     """Solve all but the last two days, so that every window keeps one day."""
-    began = perf_counter()
+    began, cpu = perf_counter(), process_time()
     options = {"stop": n.snapshots[-48], "reuse_model": True, "progress": False} | options
     table = pro.optimize_with_rolling_horizon(
         n, extra_functionality=HOOK, commitment=commitment, **options
     )
-    table.attrs["seconds"] = perf_counter() - began
+    table.attrs["seconds"], table.attrs["CPU s"] = perf_counter() - began, process_time() - cpu
     return table
 
 
@@ -158,16 +165,137 @@ def year(nem14: Maker) -> pd.DataFrame:
     return pd.DataFrame([found | {"mean gap %": 100 * table["gap"].mean()}])
 
 
+def town(count: int, hours: int = 72) -> pypsa.Network:
+    """Return one bus with different homes, and twenty plants whose costs rise."""
+    rng, names = np.random.default_rng(0), [f"home {k}" for k in range(count)]
+    n = pypsa.Network(snapshots=pd.date_range("2030", periods=hours, freq="h"))
+    hour, shape, size = n.snapshots.hour.to_numpy()[:, None], (hours, count), 1e-3 * count
+    evening = 0.4 + 0.8 * np.exp(-((hour - rng.normal(19, 1.5, count)) ** 2) / 8)
+    demand = 1e-3 * evening * rng.lognormal(0, 0.4, shape) * rng.uniform(0.5, 1.5, count)
+    sky = np.repeat(rng.uniform(0.4, 1, (hours // 24, 1)), 24, axis=0) * rng.uniform(0.7, 1, shape)
+    sun, battery = np.maximum(np.sin((hour - 6) * np.pi / 12), 0), rng.uniform(3e-3, 12e-3, count)
+    n.add("Bus", "town")
+    n.add(
+        "ProsumerAggregator",
+        names,
+        bus="town",
+        demand=pd.DataFrame(demand, n.snapshots, names),
+        pv_p_max_pu=pd.DataFrame(sun * sky, n.snapshots, names),
+        pv_p_nom=rng.uniform(1e-3, 7e-3, count),
+        battery_e_nom=battery,
+        battery_p_nom=battery / 2,
+        efficiency_store=0.95,
+        efficiency_dispatch=0.95,
+        import_tariff=300.0,
+        export_tariff=50.0,
+        export_p_nom=5e-3,
+    )
+    works = size * (2.5 + 0.6 * np.sin((hour[:, 0] - 10) * np.pi / 12))
+    n.add("Load", "works", bus="town", p_set=works)
+    plants, cost = [f"plant {k}" for k in range(20)], 10 + 0.8 * np.arange(20) ** 2
+    n.add("Generator", plants, bus="town", p_nom=0.3 * size, marginal_cost=cost)
+    n.add("Generator", "dump", bus="town", p_nom=10 * size, sign=-1, marginal_cost=20)
+    return n
+
+
+def print_one_window() -> None:
+    """Print the CPU seconds and the cost of 2,000 homes, after a call that loads all code."""
+    logging.disable(logging.WARNING)
+    for n in (town(150), town(2000)):
+        began = process_time()
+        pro.optimize_with_rolling_horizon(n, progress=False)
+    print(process_time() - began, n.objective)
+
+
+def homes(release: str | None) -> pd.DataFrame:
+    """2,000 different homes in one window of 72 hours, against the last release."""
+    rows = {}
+    with released(release, LAST_RELEASE) as earlier:
+        for name, tree in (("release", earlier), ("now", str(ROOT))):
+            said = subprocess.check_output(
+                [sys.executable, "-W", "ignore", "-c", "import market; market.print_one_window()"],
+                cwd=Path(__file__).parent,
+                env=os.environ | {"PYTHONPATH": tree},
+            )
+            rows[name] = [float(word) for word in said.split()[-2:]]
+    table = pd.DataFrame(rows, ["CPU s", "cost"]).T
+    table["times as fast"] = table.loc["release", "CPU s"] / table["CPU s"]
+    return table.assign(**{"cost, ppm more": 1e6 * (table["cost"] / table["cost"].iloc[0] - 1)})
+
+
+def network_homes(nem14: Maker) -> pd.DataFrame:
+    """A week with 2,800 different homes, against the same with 28 aggregators."""
+    roll(nem14("MP", start=SUMMER, days=1), stop=None, totals=True)  # loads all code
+    rows = {}
+    for times in (1, 100):
+        n = nem14("MP", start=SUMMER, days=7)
+        table = roll(with_more_aggregators(n, times) if times > 1 else n, stop=None)
+        rows[28 * times] = {"CPU s": table.attrs["CPU s"], "mean gap %": 100 * table["gap"].mean()}
+    table = pd.DataFrame(rows).T
+    return table.assign(ratio=table["CPU s"] / table["CPU s"].iloc[0])
+
+
+def freedoms(nem14: Maker) -> pd.DataFrame:
+    """A week in which the operator may do more with the batteries, against self-consumption."""
+    kinds = {
+        "self-consumption": ("import_slack_pu", 0.0),
+        "slack of 0.01": ("import_slack_pu", 0.01),
+        "central": ("behaviour", "central"),
+    }
+    roll(nem14("MP", start=SUMMER, days=1), stop=None)  # loads all code
+    seconds = {}
+    for start in (SUMMER, WINTER):
+        for kind, (attr, value) in kinds.items():
+            n = nem14("MP", start=start, days=7)
+            n.c.prosumer_aggregators.static[attr] = value
+            seconds[start, kind] = roll(n, stop=None).attrs["CPU s"]
+    table = pd.Series(seconds).to_frame("CPU s")
+    return table.assign(ratio=table["CPU s"] / table["CPU s"].groupby(level=0).transform("first"))
+
+
+def budgets(nem14: Maker) -> pd.DataFrame:
+    """Four linear weeks with hydro on a budget: windows on plans of each step against one solve."""
+
+    def linear() -> pypsa.Network:
+        n = nem14("MP", start=WINTER, days=28)
+        c, plant = n.c.generators, n.c.generators.static
+        hydro = plant.index[plant["carrier"] == "hydro"]
+        for attr in ("p_min_pu", "p_max_pu"):
+            c.dynamic[attr] = c.dynamic[attr].drop(columns=hydro, errors="ignore")
+        plant.loc[hydro, "e_sum_max"] = 0.2 * len(n.snapshots) * plant.loc[hydro, "p_nom"]
+        plant[["committable", "p_min_pu", "ramp_limit_up", "ramp_limit_down"]] = (
+            False,
+            0.0,
+            np.nan,
+            np.nan,
+        )
+        return n
+
+    options = {"commitment": "relaxed", "progress": False}
+    n, began = linear(), process_time()
+    pro.optimize_with_rolling_horizon(n, len(n.snapshots), 0, **options)
+    rows = {"one solve": {"CPU s": process_time() - began, "cost": n.objective}}
+    for step in (2, 6):
+        n, began = linear(), process_time()
+        pro.optimize_with_rolling_horizon(n, energy_plan=pro.plan_energy(n, step=step), **options)
+        rows[f"step of {step} h"] = {"CPU s": process_time() - began, "cost": n.objective}
+    table = pd.DataFrame(rows).T
+    return table.assign(**{"% more": 100 * (table.pop("cost") / rows["one solve"]["cost"] - 1)})
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, gap, peers, scaling, year)}
+    every = speed, gap, peers, scaling, homes, network_homes, freedoms, budgets, year
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
     parser.add_argument("--traces", help="folder of real traces (default: the synthetic year)")
+    add_release_option(parser, LAST_RELEASE)
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     print(f"PyPSA {pypsa.__version__}, {'real' if args.traces else 'synthetic'} traces")
     for name in args.parts:
-        table = parts[name](partial(pro.networks.nem14, traces=args.traces))
+        nem14 = partial(pro.networks.nem14, traces=args.traces)
+        table = parts[name](args.release if name == "homes" else nem14)
         print(f"\n{parts[name].__doc__}\n{table.round(2).to_string()}", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Seeded small networks that draw on the attributes which the ledger calls handled.
+"""Seeded small networks that draw on the attributes that the support matrix lists as handled.
 
 PyPSA takes as long to build a dozen small networks as one, so a `Market` holds several as islands.
 Each is feasible by construction.

@@ -22,6 +22,8 @@ from pypsa_prosumer.component.solved import OF_STORES
 from pypsa_prosumer.households.parts import needs_programme
 from pypsa_prosumer.lp.linear import Linear, pick
 
+# Set in `model.parameters` if the solution keeps limits that the model does not hold.
+TIES_STAY = "market_ties_stay"
 _BEHIND_THE_METER = ("pv_curtailment", *OF_STORES)
 _OWN_ROWS = (
     *("power_balance", "energy_balance", "mu_", "state_of_charge_floor", "time_sharing"),
@@ -35,7 +37,8 @@ def settle_solution(n: pypsa.Network, held: Embedded) -> Arrays:
     values = solution_by_label(m)
     solved = values.copy()
     has_cut = "pv_backstop" in held.labels and bool(values[held.labels["pv_backstop"]].any())
-    if may_tie(held.fleet, _has_zero_price(m), has_cut) and _is_linear_once_fixed(m):
+    may_change = TIES_STAY not in m.parameters and _is_linear_once_fixed(m)
+    if may_change and may_tie(held.fleet, _has_zero_price(m), has_cut):
         _settle_in_market(m, level, held.labels, bus_numbers(n, held.fleet), values)
     x = {v: values[labels] for v, labels in held.labels.items()}
     x = settled(level, x, free_to_settle(held), recall(m, "optimum").ravel())

@@ -89,7 +89,7 @@ class Programme:
         self.y = np.zeros(len(count))
 
     def _named(self, components: tuple[str, ...], attrs: tuple[str, ...]) -> Array:
-        """Tell which columns are these attributes of these components."""
+        """Return which columns are these attributes of these components."""
         return self._of_variables([f"{c}-{attr}" for c in components for attr in attrs])
 
     def _of_variables(self, names: list[str]) -> Array:
@@ -203,7 +203,7 @@ class Programme:
         ).prod(axis=0)
         return float((weight * coeffs)[weight > 0] @ factors)
 
-    def hand_back(self, objective: float) -> None:
+    def store_in_model(self, objective: float) -> None:
         """Put the solution into the linopy model, as if that had been solved whole."""
         m = self.model
         for variable in m.variables.data.values():

@@ -9,7 +9,7 @@ from pypsa_prosumer.rolling.rounding import Integers, round_commitment
 from pypsa_prosumer.rolling.solvers import Solution, Solver
 
 MODES = ("integer", "rounded", "relaxed")
-_GUIDE = 1e-4  # the gap of a relaxation that only guides the rounding, whose own gap is larger
+_GUIDE = 3e-4  # the gap of a relaxation that only guides the rounding, whose own gap is larger
 
 
 def commit(solver: Solver, integers: Integers, mode: str, kept: Array) -> Solution:

@@ -2,7 +2,7 @@
 
 The model is built with a few solved snapshots in front. Those are then cut off, and their
 results move to the right-hand sides. Every constraint that looks back (storage, status, up and
-down times, ramps, delays) so holds across the seam in PyPSA's own formulation.
+down times, ramps, delays) so thus holds from one window to the next, in PyPSA's own formulation.
 """
 
 import warnings
@@ -70,7 +70,7 @@ def build_after_past(
 
 
 def broken_by_history(m: linopy.Model) -> str:
-    """Name a row that has only solved snapshots in it, and fails. Solvers never see such a row."""
+    """Describe a row that earlier results alone break, if any. Solvers never see such a row."""
     for name, row in m.constraints.items():
         settled = ~terms_of(row)[0].any(axis=-1) & (row.labels.values != -1)
         if settled.any() and (broken := settled & ((off := excess(row, 0.0)).values > 1e-5)).any():
@@ -82,6 +82,7 @@ def broken_by_history(m: linopy.Model) -> str:
 
 
 def _cut(n: pypsa.Network, past: int) -> linopy.Model:
+    """Return the model without its first `past` snapshots, whose results become constants."""
     old, new = n.model, linopy.Model(force_dim_names=True, solver_dir=str(n.model.solver_dir))
     snapshots = internals.model_snapshots(n)[past:]
 

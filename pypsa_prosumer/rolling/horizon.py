@@ -1,4 +1,4 @@
-"""An exact rolling horizon."""
+"""The rolling horizon's public function, and the checks of its input."""
 
 import logging
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from pypsa_prosumer.rolling.commitment import MODES
 from pypsa_prosumer.rolling.energy.plan import needs_plan, solve_plan, write_shadow_prices
 from pypsa_prosumer.rolling.energy.steering import Steering
 from pypsa_prosumer.rolling.margin.margin_target import MARGIN_PRICE, read_target
-from pypsa_prosumer.rolling.options import TOTALS_GAP, RunOptions
+from pypsa_prosumer.rolling.options import RunOptions
 from pypsa_prosumer.rolling.run import RollingRun
 from pypsa_prosumer.rolling.totals.choice import choose_totals
 from pypsa_prosumer.rolling.windows import Span, WindowError, energy_limits, lay_out, ties
@@ -53,7 +53,7 @@ def optimize_with_rolling_horizon(
     stability: Mapping[str, Any] | None = None,
     energy_plan: pd.DataFrame | bool | None = None,
     totals: bool | None = None,
-    totals_gap: float = TOTALS_GAP,
+    totals_gap: float | None = None,
     accelerate: bool = True,
     **kwargs: Any,
 ) -> pd.DataFrame:
@@ -107,8 +107,9 @@ def optimize_with_rolling_horizon(
         is much faster for many homes. Each still gets its own exact schedule. By default this is
         done for many homes, unless the model needs their variables, as a hook may. With `True`
         such a model is refused.
-    totals_gap : float
-        With totals, stop once a window's cost is proved to be within this share of the least.
+    totals_gap : float, optional
+        With totals, stop once a window's cost is proved to be within this share of the least. By
+        default 1e-5, or 1e-4 with rounded commitment.
     accelerate : bool
         Use the exact shortcuts that make linear solves faster. `False` hands HiGHS each window as
         it is, which gives the same optimum and helps to trace a fault.
@@ -134,7 +135,8 @@ def optimize_with_rolling_horizon(
     if commitment not in MODES:
         raise InputError(f"commitment is {commitment!r}, but must be one of {MODES}.")
     spans, whole = lay_out(n, snapshots, horizon, overlap, start, stop)
-    require_number(totals_gap, "totals_gap", SHARE)
+    if totals_gap is not None:
+        require_number(totals_gap, "totals_gap", SHARE)
     options = RunOptions(commitment, kwargs, accelerate, totals_gap)
     run = RollingRun(n, extra_functionality, options)
     if not isinstance(energy_plan, pd.DataFrame | bool | None):
@@ -152,7 +154,7 @@ def optimize_with_rolling_horizon(
     if options.build.get("consistency_check", True):
         n.consistency_check(strict=[k for k, f in _STRICT.items() if hasattr(pypsa.consistency, f)])
 
-    run.reuse = run.may_reuse(reuse_model) and len(spans) > 1
+    run.reuse = run.can_reuse_model(reuse_model) and len(spans) > 1
     rows: list[dict[str, Any]] = []
     try:
         with (

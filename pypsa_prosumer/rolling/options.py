@@ -8,9 +8,10 @@ import linopy
 import pypsa
 
 from pypsa_prosumer.errors import InputError
-from pypsa_prosumer.rolling.solvers import suits_highs
+from pypsa_prosumer.rolling.solvers import is_plain_milp
 
-TOTALS_GAP = 1e-5
+# The default gaps of totals. Rounding has a gap of its own, of some 1e-3.
+_TOTALS_GAP = {"integer": 1e-5, "relaxed": 1e-5, "rounded": 1e-4}
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,10 @@ class RunOptions:
         commitment: str,
         kwargs: dict[str, Any],
         accelerate: bool = True,
-        totals_gap: float = TOTALS_GAP,
+        totals_gap: float | None = None,
     ) -> None:
-        self.commitment, self.accelerate, self.totals_gap = commitment, accelerate, totals_gap
-        kwargs = dict(kwargs)
+        self.commitment, self.accelerate, kwargs = commitment, accelerate, dict(kwargs)
+        self.totals_gap = _TOTALS_GAP[commitment] if totals_gap is None else totals_gap
         defaults = pypsa.options.params.optimize
         of_model = signature(pypsa.optimization.OptimizationAccessor.create_model).parameters
         self.build = {"include_objective_constant": False}
@@ -57,7 +58,7 @@ class RunOptions:
     def for_model(self, m: linopy.Model, commitment: str | None = None) -> SolveSettings:
         """Return how to solve the windows of a model, perhaps with another kind of commitment."""
         commitment = commitment or self.commitment
-        if self.direct and suits_highs(m):
+        if self.direct and is_plain_milp(m):
             shown = bool(self.solver.get("log_to_console") or self.solver.get("log_file"))
             options = {"output_flag": shown} | self.solver
             return SolveSettings(commitment, True, options, self.accelerate, self.totals_gap)

@@ -1,4 +1,4 @@
-"""Whole units by diving: bound fractional commitments, solve again, and repeat.
+"""Commit whole units by diving: bound fractional commitments, solve again, and repeat.
 
 Each step is a linear programme that starts from the basis of the last, and whose solution meets
 every constraint. The other stations answer each bound, so the errors do not add up as they do
@@ -41,7 +41,7 @@ def round_commitment(
     for rule, gap in ((_up_in_each_snapshot, 0.0), (_up_by_station, 0.01), (_either_way, 0.02)):
         if best.objective - relaxed.objective > gap * cost:
             best = _dive(solver, integers, wanted, relaxed, rule, best.objective) or best
-    # Only a search can tell a dead end from a window without a solution.
+    # Only a search can tell whether the rules have failed or the window has no solution.
     return best or solver.solve(integers.lower, integers.upper, wanted | ~integers.commitment)
 
 

@@ -10,8 +10,11 @@ import numpy as np
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
-from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, require_aggregators
-from pypsa_prosumer.errors import InputError
+from pypsa_prosumer.bilevel.infeasible import explain_infeasibility
+from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, in_model, require_aggregators
+from pypsa_prosumer.bilevel.solution import TIES_STAY
+from pypsa_prosumer.component.aggregators import NAME
+from pypsa_prosumer.errors import InputError, SolveError
 from pypsa_prosumer.market import hook as own
 from pypsa_prosumer.market.audit import audit
 from pypsa_prosumer.market.delays import write_deliveries
@@ -21,7 +24,7 @@ from pypsa_prosumer.rolling.fixed_history import broken_by_history, build_after_
 from pypsa_prosumer.rolling.margin.margin_results import report
 from pypsa_prosumer.rolling.margin.margin_target import Target
 from pypsa_prosumer.rolling.options import RunOptions
-from pypsa_prosumer.rolling.solvers import Solution, suits_highs
+from pypsa_prosumer.rolling.solvers import Solution, is_plain_milp
 from pypsa_prosumer.rolling.totals.choice import TotalsChoice, obstacle_in_model
 from pypsa_prosumer.rolling.window_model import WindowModel
 from pypsa_prosumer.rolling.windows import Span, WindowError, check_local
@@ -30,7 +33,8 @@ logger = logging.getLogger(__name__)
 
 # A reused model covers at most this many snapshots, and this many snapshots times components.
 _LONGEST, _LARGEST = 720, 500_000
-_HOME = 0.1
+_HOME = 0.1  # of a component, for an aggregator that enters the model only through totals
+_EXPLAINED = 50_000  # the most aggregators times snapshots for which a failure is explained
 
 
 class RollingRun:
@@ -42,8 +46,8 @@ class RollingRun:
         self.steering: Steering | None = None
         self.totals = TotalsChoice(used=False, required=False)
 
-    def may_reuse(self, asked: bool | None) -> bool:
-        """Tell whether windows can be cut out of a longer model."""
+    def can_reuse_model(self, asked: bool | None) -> bool:
+        """Return whether windows can be cut out of a longer model."""
         hook = self.hook
         if isinstance(hook, partial) and hook.keywords in ({}, {"formulation": "kkt"}):
             hook = hook.func
@@ -60,16 +64,17 @@ class RollingRun:
         model, offset = WindowModel(n, self.options.for_model(n.model)), spans[0].start
         if self.target:
             model.keep_margin(self.target, past)
-        overhead, rows = perf_counter() - began, []
+        overhead, rows, failed = perf_counter() - began, [], None
         try:
             for span in spans:
                 began = perf_counter()
                 found, cost = model.solve(*(position - offset for position in span[1:]))
                 if not found:
                     self._log_infeasibilities(found.status)
-                    raise self._failure(span, found.status)
+                    failed = span
+                    break
                 row = self._row(span, found, cost) | (model.totals.outcome if model.totals else {})
-                row |= model.keeper.outcome if model.keeper else {}
+                row |= model.margin_cuts.outcome if model.margin_cuts else {}
                 rows.append(row | {"time": perf_counter() - began})
                 yield rows[-1]
         finally:
@@ -81,6 +86,24 @@ class RollingRun:
                 audit(n, written[past:], continued=past > 0)
             for row in rows:
                 row["time"] += (overhead + perf_counter() - began) / len(rows)
+        if failed:
+            causes = self._causes(failed, whole) if "infeasible" in found.status else []
+            raise self._failure(failed, found.status, *causes)
+
+    def _causes(self, span: Span, whole: range) -> list[str]:
+        """Return how the aggregators make a window infeasible, if they do."""
+        n = self.n
+        cells = len(n.c[NAME].static) * (span.stop - span.start)
+        if not in_model(n) or cells > _EXPLAINED:
+            return []
+        if BY_WINDOW in n.model.parameters:  # the explanation needs a model of this window alone
+            self.totals = TotalsChoice(used=False, required=False)
+            self._build([span], whole, min(memory(n), span.start - whole.start))
+        try:
+            explain_infeasibility(n)
+        except SolveError as error:
+            return [str(error)]
+        return []
 
     def finish(self, spans: list[Span], rows: list[dict[str, Any]]) -> None:
         """Detach the model, and assess the margin of the windows that have `rows`."""
@@ -90,9 +113,9 @@ class RollingRun:
             if self.target:
                 report(self.n, self.target, spans[: len(rows)], rows)
 
-    def _failure(self, span: Span, status: str) -> WindowError:
+    def _failure(self, span: Span, status: str, *causes: str) -> WindowError:
         ends = self.n.snapshots[span.start], self.n.snapshots[span.stop - 1]
-        return WindowError(span.number, *ends, status)
+        return WindowError(span.number, *ends, status, *causes)
 
     def _log_infeasibilities(self, status: str) -> None:
         """Log the conflicting rows of a window, where linopy can find them."""
@@ -103,10 +126,10 @@ class RollingRun:
                 logger.warning("compute_infeasibilities has no effect: %s", error)
 
     def _build(self, pending: list[Span], whole: range, past: int) -> list[Span]:
+        """Give the network a model of the first `pending` windows, and return those."""
         n, first = self.n, pending[0]
         spans = [first]
         if self.reuse:
-            # Homes that enter as totals take up memory only as arrays.
             weight = _HOME if self.totals.used else 1.0
             size = sum(
                 len(c.static) * (weight if "Prosumer" in c.name else 1) for c in n.components
@@ -120,6 +143,8 @@ class RollingRun:
         if len(spans) > 1 or self.totals.used:
             n.model.parameters[BY_WINDOW] = True
         n.model.parameters[own.IN_WINDOWS] = True
+        if self.target:  # an equally cheap dispatch may lack the margin
+            n.model.parameters[TIES_STAY] = True
         if self.totals.used:
             if obstacle := self._run_hook_with_totals():
                 self.totals = self.totals.given_up(obstacle)
@@ -129,7 +154,7 @@ class RollingRun:
         require_aggregators(n)
         if len(spans) > 1:
             check_local(n.model, "Pass reuse_model=False, so that your hook sees each window.")
-            if not suits_highs(n.model):
+            if not is_plain_milp(n.model):
                 self.reuse = False
                 return self._build(pending, whole, past)
         if self.steering:
@@ -152,6 +177,7 @@ class RollingRun:
         return obstacle_in_model(n)
 
     def _row(self, span: Span, found: Solution, cost: float) -> dict[str, Any]:
+        """Return a solved window's row of the table."""
         # Rounding touches only the kept snapshots, so its price is set against their cost.
         reference = abs(cost if self.options.commitment == "rounded" else found.objective)
         excess = abs(found.objective - found.bound)

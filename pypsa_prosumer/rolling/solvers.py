@@ -72,15 +72,15 @@ class Solver(Protocol):
         """Hold later solves to `cuts`, whose first rows are the earlier ones with any bounds."""
 
 
-def suits_highs(m: linopy.Model) -> bool:
-    """Tell whether the model is a plain MILP, which HiGHS can take as arrays."""
+def is_plain_milp(m: linopy.Model) -> bool:
+    """Return whether the model is a plain MILP, which HiGHS can take as arrays."""
     parts: list[Any] = [m.objective, *m.variables.data.values(), *m.constraints.data.values()]
     scaled = any(np.any(part.scaling != 1) for part in parts if hasattr(type(part), "scaling"))
     return m.sense == "min" and is_plain(m) and not scaled
 
 
 class DirectHighs:
-    """HiGHS kept in memory, so that each linear solve starts from the basis of the last."""
+    """Keeps a window in HiGHS, so that each linear solve starts from the basis of the last."""
 
     def __init__(self, window: Linear, integers: Array, options: dict[str, Any]) -> None:
         w = window
@@ -94,7 +94,7 @@ class DirectHighs:
         self._width, self._cut_rows = len(w.cost), np.empty(0, np.int32)
         self._slacks, self._feasible = np.empty(0, np.int32), False
         self._time_limit = options.get("time_limit", np.inf)
-        self._cost, self._detour = w.cost, np.empty(0)
+        self._cost, self._warm_start_costs = w.cost, np.empty(0)
 
     def start_from(self, columns: Array, rows: Array) -> None:
         """Start from these statuses, which HiGHS completes to a basis if they are none."""
@@ -105,17 +105,17 @@ class DirectHighs:
 
     def set_warm_start_costs(self, extra: Array) -> None:
         """Reach the next optimum by way of the one with `extra` added to the costs."""
-        self._detour = extra
+        self._warm_start_costs = extra
 
     def _run_linear(self) -> int:
         """Solve a linear programme, and return the steps that it took."""
         highs, steps = self.highs, 0
-        if self._detour.size:
+        if self._warm_start_costs.size:
             columns = np.arange(self._width, dtype=np.int32)
-            highs.changeColsCost(self._width, columns, self._cost + self._detour)
+            highs.changeColsCost(self._width, columns, self._cost + self._warm_start_costs)
             steps = self._run()
             highs.changeColsCost(self._width, columns, self._cost)
-            self._detour, self._feasible = np.empty(0), True
+            self._warm_start_costs, self._feasible = np.empty(0), True
         usual = highs.getOptionValue("simplex_strategy")[1]
         highs.setOptionValue("simplex_strategy", _PRIMAL if self._feasible else usual)
         steps += self._run()
@@ -210,7 +210,7 @@ class DirectHighs:
 
 
 class ThroughLinopy:
-    """Any solver that linopy has, on a model that is a single window."""
+    """Solves a model that is a single window, with any solver that linopy has."""
 
     def __init__(self, programme: Programme, integers: Array, options: dict[str, Any]) -> None:
         self._programme, self._options = programme, options
@@ -223,7 +223,7 @@ class ThroughLinopy:
         self._cuts = cuts
 
     def solve(self, lower: Array, upper: Array, whole: Array, gap: float = 0.0) -> Solution:
-        """Solve within these bounds. A variable is whole throughout if any part of it is."""
+        """Solve within these bounds. A variable is integer throughout if any part of it is."""
         if self._cuts is None:
             return self._solve(lower, upper, whole)
         m = self._programme.model

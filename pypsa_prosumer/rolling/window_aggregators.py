@@ -88,7 +88,7 @@ class WindowAggregators:
         for v, table in labels.items():
             programme.x[programme.column_of[table[table >= 0]]] = x[v][table >= 0]
 
-    def hand_back(self) -> None:
+    def store_in_model(self) -> None:
         """Put the multipliers of all solved windows into the model."""
         keep(self._programme.model, self._multipliers | {"bill_gap": self._gap})
 

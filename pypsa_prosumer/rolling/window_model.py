@@ -19,7 +19,7 @@ from pypsa_prosumer.lp.programme import Programme, Window
 from pypsa_prosumer.market.prices import mark_missing_prices
 from pypsa_prosumer.rolling.acceleration.basis import BasisMemory
 from pypsa_prosumer.rolling.acceleration.flows import Kirchhoff, WithoutFlows
-from pypsa_prosumer.rolling.acceleration.merged import Merged, Simplex, WarmStartHints
+from pypsa_prosumer.rolling.acceleration.merged import MergedSolver, Simplex, WarmStartHints
 from pypsa_prosumer.rolling.commitment import commit
 from pypsa_prosumer.rolling.margin.margin_target import Target
 from pypsa_prosumer.rolling.options import SolveSettings
@@ -47,15 +47,17 @@ class WindowModel:
             self._aggregators = WindowAggregators(n, self.programme)
         self._bases = BasisMemory(self.programme)
         self._grid: Kirchhoff | None = None
-        self._lessons = WarmStartHints()
+        self._hints = WarmStartHints()
         self._kept, self._cost = 0, 0.0
-        self.keeper: MarginCuts | None = None
+        self.margin_cuts: MarginCuts | None = None
 
     def keep_margin(self, target: Target, past: int) -> None:
         """Hold all windows to a margin. The model continues from `past` solved snapshots."""
         from pypsa_prosumer.rolling.margin.cuts import MarginCuts  # loads numba
 
-        self.keeper = MarginCuts(self._n, self.programme, target, self._settings.commitment, past)
+        self.margin_cuts = MarginCuts(
+            self._n, self.programme, target, self._settings.commitment, past
+        )
 
     def solve(self, start: int, kept: int, stop: int) -> tuple[Solution, float]:
         """Solve the window from `start` to `stop`. Return it, and the cost up to `kept`."""
@@ -78,8 +80,8 @@ class WindowModel:
         if not found:
             return found, np.nan
         first = found
-        if self.keeper:
-            found = self.keeper.enforce(solver, window, integers, found, (start, kept, stop))
+        if self.margin_cuts:
+            found = self.margin_cuts.enforce(solver, window, integers, found, (start, kept, stop))
         if self._aggregators and found is first:  # an equally cheap solution may lack the margin
             found = self._aggregators.settle_ties(window, found, start, stop)
 
@@ -112,12 +114,12 @@ class WindowModel:
                 return WithoutFlows(w, columns, options, flow[w.columns], grid)
             return DirectHighs(w, columns, options)
 
-        solver: Simplex | Merged | TotalsSolver
+        solver: Simplex | MergedSolver | TotalsSolver
         if self.totals:
             solver = self.totals.solver(window, integers.columns, load, span)
         elif self._aggregators and quick:
             owners = self._aggregators.owners
-            solver = Merged(window, integers.columns, load, owners, self._lessons)
+            solver = MergedSolver(window, integers.columns, load, owners, self._hints)
         else:
             solver = load(window, integers.columns)
         if quick and (guess := self._bases.guess(window, span.stop)):
@@ -132,9 +134,9 @@ class WindowModel:
         n = self._n
         if not self._kept:
             return
-        self.programme.hand_back(self._cost)
+        self.programme.store_in_model(self._cost)
         if self._aggregators:
-            self._aggregators.hand_back()
+            self._aggregators.store_in_model()
         before = {c.name: dict(c.dynamic) for c in n.components}
         for c in n.components:  # PyPSA is quick to fill an empty table, and slow to merge
             outputs = c.defaults.index[c.defaults["status"].str.startswith("Output")]

@@ -35,13 +35,17 @@ class Span(NamedTuple):
 
 
 class WindowError(SolveError):
-    """A window without a solution. `args` are its number, its two ends and the solver's status."""
+    """A window without a solution.
+
+    `args` are its number, its first and last snapshot, the solver's status and any known cause.
+    """
 
     def __str__(self) -> str:
-        number, first, last, status = self.args
+        number, first, last, status, *cause = self.args
         return (
             f"Rolling horizon window {number} (snapshots {first} to {last}) has no solution: the "
-            f"solver reports '{status}'. {advice(status)} Results of earlier windows are kept."
+            f"solver reports '{status}'. {cause[0] if cause else advice(status)} Results of "
+            "earlier windows are kept."
         )
 
 
@@ -96,7 +100,7 @@ def energy_limits(n: pypsa.Network) -> Iterator[Problem]:
 
 
 def ties(n: pypsa.Network) -> Iterator[Problem]:
-    """Yield each input that ties the whole horizon together, so that no window sees all of it."""
+    """Yield each input that ties the whole horizon together, and that windows cannot keep."""
     found = list(refused(n, "rolling"))
     if n.has_risk_preference:
         cause = (

@@ -43,13 +43,13 @@ def roll(n, horizon, overlap):
 @pytest.fixture
 def groups(monkeypatch):
     """The number of aggregators in each programme that the solver is given."""
-    counts, merge = [], merged.Merged._merge
+    counts, merge = [], merged.MergedSolver._merge
 
     def counting(self, group):
         counts.append(len(set(group)))
         merge(self, group)
 
-    monkeypatch.setattr(merged.Merged, "_merge", counting)
+    monkeypatch.setattr(merged.MergedSolver, "_merge", counting)
     return counts
 
 

@@ -225,3 +225,38 @@ def test_a_trade_that_only_a_line_limits():
     n.add("Generator", "buyer", bus="abroad", p_nom=np.inf, sign=-1, marginal_cost=-40)
     roll(n)
     assert output(n) == [30, 30]
+
+
+@pytest.mark.skipif(not hasattr(pypsa.consistency, "check_phase_shift_bounds"), reason="new inputs")
+@pytest.mark.parametrize("fault", ["phase_shift_min", "maintenance_duration"])
+def test_pypsas_strict_consistency_checks_apply(fault):
+    n = town([50] * 4)
+    if fault == "phase_shift_min":
+        n.add("Bus", "far")
+        shifts = {"phase_shift_min": 10, "phase_shift_max": -10}
+        n.add("Transformer", "x", bus0="town", bus1="far", x=0.1, s_nom=9, **shifts)
+    else:
+        n.add("Generator", "x", bus="town", p_nom=9, maintainable=True, maintenance_duration=0)
+    with pytest.raises(pypsa.consistency.ConsistencyError, match=fault):
+        roll(n, 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("commitment", ["relaxed", "rounded"])
+def test_shortcuts_and_an_interior_point_without_crossover_leave_the_optimum(commitment):
+    n = pro.networks.nem14("MP", start="2010-01-12", days=1)
+    n.set_snapshots(n.snapshots[14:20])
+    bounds = [
+        roll(n, 6, commitment=commitment, **options)["bound"].item()
+        for options in ({"accelerate": False}, {"solver": "ipm", "run_crossover": "off"})
+    ]
+    assert bounds[0] == pytest.approx(bounds[1], rel=1e-6)
+
+
+def test_a_window_that_the_homes_make_infeasible_says_so():
+    n = town([50] * 4)
+    homes = {"pv_p_nom": 500, "pv_p_max_pu": [0, 0, 0, 1], "export_p_nom": 500}
+    n.add(AGG, "homes", bus="town", import_tariff=300, export_tariff=50, **homes)
+    with pytest.raises(pro.SolveError, match=r"window 2.*'town'.*backstop_price"):
+        roll(n)
+    assert n.buses_t.p["town"].notna().tolist() == [True, True, False, False]

@@ -1,1 +1,1 @@
-"""Exact shortcuts that make a window faster to solve."""
+"""Exact shortcuts that make a window faster to solve. `accelerate=False` turns them off."""

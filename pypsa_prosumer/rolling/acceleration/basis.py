@@ -19,7 +19,7 @@ class BasisMemory:
             np.full((p.time.max() + 2, series.max(initial=0) + 2), status, np.int8)
             for (_, series), status in zip(self._places, (AT_LOWER, BASIC), strict=True)
         ]
-        self._stop, self._cold, self._in_vain = 0, 0, 0
+        self._stop, self._cold, self._unhelpful_starts = 0, 0, 0
 
     def remember(
         self, window: Window, stop: int, basis: tuple[Array, Array], iterations: int
@@ -27,10 +27,12 @@ class BasisMemory:
         """Keep the basis of a window that ends at `stop`, whose first solve took `iterations`."""
         if not self._stop:
             self._cold = iterations
-        elif self._in_vain < _TRIES:
+        elif self._unhelpful_starts < _TRIES:
             # A start skips presolve, which makes each step dearer: with hundreds of aggregators
             # that outweighs the steps saved. Steps, not seconds, keep results repeatable.
-            self._in_vain = self._in_vain + 1 if iterations > 0.75 * self._cold else 0
+            self._unhelpful_starts = (
+                self._unhelpful_starts + 1 if iterations > 0.75 * self._cold else 0
+            )
         parts = zip(self._tables, self._places, (window.columns, window.rows), basis, strict=True)
         for table, (time, series), at, status in parts:
             table[time[at], series[at]] = status[: len(at)]
@@ -38,7 +40,7 @@ class BasisMemory:
 
     def guess(self, window: Window, stop: int) -> tuple[Array, Array] | None:
         """Return the known statuses, with the last known snapshots repeated for the new ones."""
-        if not self._stop or self._in_vain == _TRIES:
+        if not self._stop or self._unhelpful_starts == _TRIES:
             return None
         known, new = self._stop, stop - self._stop
         found = []

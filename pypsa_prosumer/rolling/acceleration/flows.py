@@ -17,7 +17,7 @@ from pypsa_prosumer.lp.programme import Window
 from pypsa_prosumer.rolling.solvers import AT_LOWER, BASIC, Cuts, DirectHighs, Solution
 
 _MOST_BRANCHES = 500  # beyond this, the dense rows cost more than they save
-_AT_ONCE = 2
+_LEAST_ADDED = 2  # branches that get rows for their limits in one round
 _ROUND_OFF, _EXCEEDED = 1e-9, 1e-7
 
 
@@ -40,7 +40,7 @@ class Kirchhoff:
 
     @classmethod
     def of(cls, window: Window, flows: Array, length: int, known: Self | None) -> Self | None:
-        """Return the window's equations, unless losses, costs or a change of grid spoil them."""
+        """Return the window's equations, or None if losses, costs or time make them differ."""
         count = flows.sum() // length
         if not 0 < count <= _MOST_BRANCHES or window.cost[flows].any():
             return None
@@ -63,7 +63,7 @@ def _rows_with(window: Window, columns: Array) -> Array:
 
 
 class WithoutFlows:
-    """Stands in for `DirectHighs` on a window whose `flows` obey `grid`."""
+    """Solves a window as `DirectHighs` does, with the `flows` replaced by the laws of `grid`."""
 
     def __init__(
         self,
@@ -133,7 +133,7 @@ class WithoutFlows:
             shapes = np.round(self._grid.factors[exceeded], 9)
             distinct = exceeded[np.unique(shapes, axis=0, return_index=True)[1]]
             overload = excess[distinct] / (np.abs(flows[:, distinct]).max(axis=0) + _EXCEEDED)
-            self._watch(distinct[np.argsort(-overload)[: _AT_ONCE + len(distinct) // 4]])
+            self._watch(distinct[np.argsort(-overload)[: _LEAST_ADDED + len(distinct) // 4]])
         unwatched = np.setdiff1d(np.arange(low.shape[1]), np.concatenate(self._watched))
         if "unbounded" in found.status and unwatched.size:  # perhaps only for want of a limit
             self._watch(unwatched)

@@ -22,7 +22,7 @@ from pypsa_prosumer.rolling.solvers import Cuts, DirectHighs, Solution
 
 _TOLERANCE = 1e-7  # HiGHS's own, on bounds and on reduced costs
 _REMEMBERED = 3  # windows after which aggregators that saw other prices are tried together again
-_GUESSED = 0.8
+_SHARE_OF_CAP_PRICE = 0.8  # that a warm start puts into the costs
 
 Simplex = DirectHighs | WithoutFlows
 
@@ -37,14 +37,14 @@ class Owners(NamedTuple):
 
 @dataclass
 class WarmStartHints:
-    """What `Merged` leaves for later windows."""
+    """What `MergedSolver` has learnt in earlier windows, to start later ones faster."""
 
     same_prices: deque[Array] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
     cap_price: float | None = None  # what a unit more of `import_slack_pu`'s cap would save
 
 
-class Merged:
-    """Stands in for the solver that `load` makes of a window and its integer columns."""
+class MergedSolver:
+    """Solves a window with alike aggregators merged. `load` makes the solver of the result."""
 
     def __init__(
         self,
@@ -52,9 +52,9 @@ class Merged:
         integers: Array,
         load: Callable[[Window, Array], Simplex],
         owners: Owners,
-        lessons: WarmStartHints,
+        hints: WarmStartHints,
     ) -> None:
-        self._window, self._integers, self._load, self._lessons = window, integers, load, lessons
+        self._window, self._integers, self._load, self._hints = window, integers, load, hints
         self._owner, self._sizes, self._caps = owners
         self._row_owner = _sole_owners(window.matrix, self._owner)
         self._columns, rows = (Members(a, len(self._sizes)) for a in (self._owner, self._row_owner))
@@ -70,9 +70,7 @@ class Merged:
         self._cuts: Cuts | None = None
         self._start: tuple[Array, Array] | None = None
         self._prices = np.zeros(len(window.cost))
-        self._merge(
-            first_equal(self._alike.parts, *lessons.same_prices, np.zeros(len(self._sizes)))
-        )
+        self._merge(first_equal(self._alike.parts, *hints.same_prices, np.zeros(len(self._sizes))))
         self.iterations = self._solver.iterations
 
     def _merge(self, group: Array) -> None:
@@ -102,18 +100,20 @@ class Merged:
         if (caps := w.matrix[self._caps]).nnz:
             # Caps tie all snapshots together, and the simplex is slow to find their prices. So it
             # starts with most of that price in the costs. Too high a guess would cost more steps.
-            price = self._lessons.cap_price
+            price = self._hints.cap_price
             if price is None:
                 price = float(np.median(np.abs(w.cost[w.cost != 0]))) if w.cost.any() else 0.0
-            self._solver.set_warm_start_costs(_GUESSED * price * caps.sum(axis=0) @ self._spread)
+            self._solver.set_warm_start_costs(
+                _SHARE_OF_CAP_PRICE * price * caps.sum(axis=0) @ self._spread
+            )
 
     def start_from(self, columns: Array, rows: Array) -> None:
         """Start from statuses of the full programme."""
         self._solver.start_from(columns[self._kept[0]], rows[self._kept[1]])
 
     def basis(self, x: Array) -> tuple[Array, Array] | None:
-        """Return statuses of the full programme, and note who saw the same prices."""
-        self._lessons.same_prices.append(self._by_prices(np.zeros(len(self._group)))[self._group])
+        """Return statuses of the full programme, and note which aggregators saw equal prices."""
+        self._hints.same_prices.append(self._by_prices(np.zeros(len(self._group)))[self._group])
         return self._statuses(x)
 
     def _statuses(self, x: Array) -> tuple[Array, Array] | None:
@@ -133,7 +133,7 @@ class Merged:
             self._split(apart, None)
         while True:
             found = self._solver.solve(lower, upper, whole)
-            # A dive may take a dead end for real, since it ends in a search if it finds nothing.
+            # Rounding may treat this as infeasible: it ends in a full search if all else fails.
             if not found and (self._exact or self._feasible):
                 return found
             if not found:  # perhaps only because they must act together
@@ -159,11 +159,11 @@ class Merged:
         return first_equal(group, self._columns.digest(self._prices), tolerance=_TOLERANCE)
 
     def _expanded(self, found: Solution) -> tuple[Solution, Array]:
-        """Return the solution of the full programme, and who would gain by leaving their group."""
+        """Return the full programme's solution, and the aggregators that would leave their group."""
         assert found.reduced is not None
         w, x, y = self._window, self._spread @ found.x, found.y[self._row_of]
         if len(y[self._caps]):
-            self._lessons.cap_price = -float(np.median(y[self._caps]))
+            self._hints.cap_price = -float(np.median(y[self._caps]))
         self._prices = w.cost - (y * (self._row_owner < 0)) @ w.matrix
         if self._cuts:
             self._prices -= found.cut_duals @ self._cuts.matrix

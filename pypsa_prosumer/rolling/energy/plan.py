@@ -44,7 +44,7 @@ _SEASONAL = 24  # hours at full power; storage that lasts longer is planned
 
 
 def needs_plan(n: pypsa.Network) -> bool:
-    """Tell whether a network has energy budgets, cyclic storage, or storage that lasts for days."""
+    """Return whether a network has energy budgets, cyclic storage, or storage that lasts for days."""
     if any(energy_limits(n)):
         return True
     units = n.c.storage_units.static
@@ -149,7 +149,7 @@ def solve_plan(
             "that e_sum_max, e_sum_min, the global constraints and cyclic storage can be met, or "
             "add load shedding."
         )
-    model.programme.hand_back(cost)
+    model.programme.store_in_model(cost)
     solved = SolvedPeriod(n, coarse, whole, starts, _mean_cost(coarse, cost))
     plans = {b.variable: (b.axes.names, budget_targets(solved, b)) for b in budgets}
     for component, variable in STORAGE_LEVELS.items():

@@ -166,7 +166,7 @@ def storage_targets(solved: SolvedPeriod, component: str) -> Targets:
 
 
 def _stretches(solved: SolvedPeriod, a: Assets) -> tuple[Array, Array, Array]:
-    """Tell where each asset starts anew, where such a stretch ends, and which are cyclic."""
+    """Return where each asset starts anew, where such a stretch ends, and which are cyclic."""
     cyclic, restarts = a[CYCLIC[a.c.name]] > 0, np.zeros(a.shape, bool)
     if internals.has_period_weightings(solved.coarse):
         each_period = a[f"{CYCLIC[a.c.name]}_per_period"] > 0

@@ -11,7 +11,7 @@ from pypsa_prosumer._pypsa.rows import is_nodal_balance
 from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.rolling.options import RunOptions
-from pypsa_prosumer.rolling.solvers import suits_highs
+from pypsa_prosumer.rolling.solvers import is_plain_milp
 from pypsa_prosumer.rolling.windows import Span
 from pypsa_prosumer.support_matrix.networks import in_use
 
@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 # With fewer aggregators at a bus on average, or fewer times snapshots, the full model is faster.
 _AT_A_BUS, _CELLS = 10, 10_000
+_FLEXIBLE_AT_A_BUS = 50  # `central` homes, and those with a slack, take many more rounds
 # A search for whole units proves less with totals, so it keeps the full model for longer.
 _CELLS_IN_A_SEARCH = 50_000
 
@@ -51,7 +52,10 @@ def choose_totals(
     plant = n.components[["Generator", "Link", "Process"]]
     searches = options.commitment == "integer" and any(len(k.committables) for k in plant)
     cells = len(buses) * (first.stop - first.start)
-    many = count >= _AT_A_BUS * buses.nunique()
+    flexible = (c.static["behaviour"] == "central") | (c.static["import_slack_pu"] > 0)
+    many = count >= (_FLEXIBLE_AT_A_BUS if flexible.mean() > 0.2 else _AT_A_BUS) * buses.nunique()
+    # A home on the spot price is only as near to its optimum as the totals are to theirs.
+    many &= not c.static["import_spot_factor"].any()
     many &= cells >= (_CELLS_IN_A_SEARCH if searches else _CELLS)
     if not count or not (many if asked is None else asked):
         return TotalsChoice(used=False, required=False)
@@ -68,7 +72,7 @@ def choose_totals(
 def obstacle_in_model(n: pypsa.Network) -> str:
     """Return what a hook has put into a model of totals that they cannot stand for, if anything."""
     m = n.model
-    if not suits_highs(m):
+    if not is_plain_milp(m):
         return "the model is no plain linear programme, with or without integers"
     if not is_untouched(m, is_balance):
         return "the hook changes the balances of buses or of storage"

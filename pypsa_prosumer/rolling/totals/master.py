@@ -34,7 +34,7 @@ class _Bound(NamedTuple):
 
 
 class TotalsSolver:
-    """Stands in for the solver that `load` makes of a window.
+    """Solves a window by adding the homes' answers to the solver that `load` makes of it.
 
     `meters` are the window's columns of import and of export, each snapshots by groups.
     """

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache, cached_property, lru_cache, partial
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +76,10 @@ class Plan:
 
     def steps(self, runs: list[Run], comparison: bool) -> list[Step]:
         """Return all steps, in the order in which they should be tried."""
-        steps = [step for run in runs for step in self._dispatch_steps(run)]
+        # A run's blocks must follow each other. Runs take turns, so that none is left to the end
+        # to be solved on one core while the others are idle.
+        turns = zip_longest(*[self._dispatch_steps(run) for run in runs])
+        steps = [step for turn in turns for step in turn if step]
         if self._stability:
             steps += [step for run in runs for step in self._stability_steps(run, self._stability)]
         if comparison:  # Last, to keep workers busy while the last run's steps wait for each other.

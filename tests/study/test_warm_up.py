@@ -17,7 +17,7 @@ from pypsa_prosumer.study.assess import compile_kernel
 from pypsa_prosumer.study.dispatch import Market
 from pypsa_prosumer.study.margin import MarginSettings
 from pypsa_prosumer.study.plan import Plan
-from pypsa_prosumer.study.settings import DispatchSettings, Stability
+from pypsa_prosumer.study.settings import DispatchSettings, StabilitySettings
 from pypsa_prosumer.study.steps import Step, run_steps
 from pypsa_prosumer.study.stored.runs import OWN_NETWORK, Run
 from pypsa_prosumer.study.workers import Workers
@@ -56,7 +56,7 @@ def test_a_warm_up_runs_once_beside_other_steps_and_before_its_own(tmp_path, thr
         plan = steps(tmp_path, partial(dict, dispatch=b""), warm_up, log)
         assert not run_steps(plan, threads, False, dispatched.set)
     assert log == ["warm up", "assess", "assess"]
-    assert set(files_in(tmp_path)) == {"dispatch", "a", "b"}
+    assert set(files_in(tmp_path)) == {"dispatch", "a", "b", "checksums.json"}
 
 
 def test_a_failed_dispatch_does_not_wait_for_the_warm_up(tmp_path, threads):
@@ -75,7 +75,7 @@ def test_a_single_process_does_not_warm_up(tmp_path):
     log = []
     plan = steps(tmp_path, partial(dict, dispatch=b""), (tmp_path / "warm").touch, log)
     assert not run_steps(plan, Workers(), False, lambda: None)
-    assert set(files_in(tmp_path)) == {"dispatch", "a", "b"}
+    assert set(files_in(tmp_path)) == {"dispatch", "a", "b", "checksums.json"}
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_single_process_does_not_warm_up(tmp_path):
 def test_the_steps_that_would_compile_wait(tmp_path, monkeypatch, incomplete, margin, labels):
     monkeypatch.setattr(jit, "cache_is_incomplete", lambda: incomplete)
     n = weak_town()
-    plan = Plan(tmp_path, lambda _: n, Market(DispatchSettings(), margin=margin), Stability())
+    plan = Plan(tmp_path, lambda _: n, Market(DispatchSettings(), margin=margin), StabilitySettings())
     planned = plan.steps([Run(OWN_NETWORK)], False)
     assert [step.label for step in planned if step.warm_up is compile_kernel] == labels
 

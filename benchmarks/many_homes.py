@@ -1,6 +1,6 @@
 """Households alone: against a scipy programme for each home, and beside SAM's battery dispatch.
 
-python benchmarks/many_homes.py [schedules] [sizes] [charges] [free_hours] [memory] [sam]
+python benchmarks/many_homes.py [schedules] [sizes] [recovery] [charges] [free_hours] ...
 
 Times are CPU seconds from the call to the written results, with the compiled solver loaded. scipy
 solves a sample of the homes, and only its `linprog` call is timed. All data are synthetic.
@@ -116,6 +116,15 @@ def sizes(count: int) -> dict[str, float]:
     return against_scipy(suburb(count, **SIZING), 3)
 
 
+def recovery(count: int) -> dict[str, float]:
+    """`recover_cost` for homes that choose sizes, against sizing a third of them once by scipy."""
+    n, began = suburb(count, **SIZING), process_time()
+    found = pro.recover_cost(n, 300.0 * count, import_tariff=1)
+    took = process_time() - began
+    theirs = np.mean([by_scipy(n, name)[1] for name in n.c[AGG].names[:3]]) * count / 3
+    return {"rounds": len(found.rounds), "seconds": took, "scipy, seconds": theirs}
+
+
 def charges(count: int) -> dict[str, float]:
     """Milliseconds for a home-year with a charge, by the compiled solver and by HiGHS alone."""
     kinds = {
@@ -223,7 +232,10 @@ def measure_memory() -> None:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (schedules, sizes, charges, free_hours, memory, sam)}
+    cases = {
+        case.__name__: case
+        for case in (schedules, sizes, recovery, charges, free_hours, memory, sam)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
     parser.add_argument("--homes", type=int, default=300)

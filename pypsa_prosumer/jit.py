@@ -9,9 +9,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.compiler import Compiler
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+
+# Starts a counter that is passed on. For a literal 0, numba would compile the callee once more.
+ZERO = cast(int, np.int64(0))
 
 
 class _Compiler(Compiler):

@@ -49,10 +49,8 @@ def choose_sizes(
     names, gap = fleet.names.get_level_values(-1), np.zeros(len(fleet.names))
     inverted = names.isin(names[fleet.choosing & ever(is_inverted(fleet))])
     for name in names[inverted].unique():
-        own, linear = (
-            np.asarray(names == name),
-            partial(choose_sizes, leave_ties=False, solver=solver),
-        )
+        own = np.asarray(names == name)
+        linear = partial(choose_sizes, leave_ties=False, solver=solver)
         bought, gap[own] = choose_with_directions(fleet.take(columns=own), linear)
         for size in SIZES:
             sizes[size][own] = bought[size]
@@ -96,14 +94,14 @@ def _search_sizes(fleet: Fleet, guess: Arrays | None, may_tie: Array) -> tuple[A
 
 
 def _best_sizes(fleet: Fleet, near: dict[str, float]) -> tuple[dict[str, float], bool]:
-    """Return the smallest optimal sizes of one aggregator, and whether there are no others."""
+    """Return one aggregator's smallest optimal sizes by HiGHS, and whether there are no others."""
     level = state_lower_level(fleet)
     names, lp, at = _programme(level)
     highs = load(lp, solver="simplex")
     given = np.array([near[size] for size in names])
     if (guess := given if np.isfinite(given).all() else _guess(fleet)) is not None:
-        # A size is in every snapshot's rows, which makes each step of the simplex dear. With the
-        # sizes fixed the steps are cheap, and few are left once they are set free.
+        # A size is in every snapshot's rows, which makes each step of the simplex slow. With the
+        # sizes fixed the steps are quick, and few are left once they are set free.
         start = np.clip(guess / level.power_scale[0], lp.lower[at], lp.upper[at])
         highs.changeColsBounds(len(at), at, start, start)
         highs.run()
@@ -146,7 +144,10 @@ def _guess(fleet: Fleet) -> Array | None:
 
 
 def _extremes(highs: highspy.Highs, face: Linear, at: Array, found: Array) -> tuple[Array, bool]:
-    """Push each size both ways among the optimal solutions, from the basis that `highs` holds."""
+    """Return the smallest optimal sizes, and whether they are the only ones.
+
+    Each size is pushed both ways among the optimal solutions, from the basis that `highs` holds.
+    """
     basis, unique, smallest = highs.getBasis(), True, found
     for sign, k in ((sign, k) for k in range(len(at)) for sign in (-1.0, 1.0)):
         cost = np.zeros(len(face.cost))

@@ -14,14 +14,15 @@ from pypsa_prosumer.bilevel.problems import likely_mistakes
 from pypsa_prosumer.bilevel.results import write_results
 from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import NAME, aggregators, charges, stores
-from pypsa_prosumer.component.arrays import Array
+from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
+from pypsa_prosumer.component.solved import solved_sizes
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.households.values import on_snapshots
 from pypsa_prosumer.validators import as_numbers, require_memory
 
 # How many tables of snapshots by aggregators, stores and charges a solve holds at its peak.
-_TABLES_PER_AGGREGATOR, _TABLES_PER_STORE, _TABLES_PER_CHARGE = 22, 12, 4
+_TABLES_PER_AGGREGATOR, _TABLES_PER_STORE, _TABLES_PER_CHARGE = 17, 12, 4
 
 
 def optimize_households(
@@ -103,6 +104,7 @@ def optimize_households(
 
     solution = solve_households(
         fleet if spot is None else fleet.at_prices(spot),
+        guess=_earlier_sizes(n, fleet),
         multipliers=multipliers,
         solver=solver,
         workers=workers,
@@ -127,6 +129,13 @@ def _require_room(n: pypsa.Network, multipliers: bool) -> None:
         f"Solving {count:,} aggregators over {len(n.snapshots):,} snapshots",
         "Split the homes over several networks, or use fewer snapshots.",
     )
+
+
+def _earlier_sizes(n: pypsa.Network, fleet: Fleet) -> Arrays:
+    """Return the sizes of the last solve, from which the search is quicker, or else NaN."""
+    sizes = solved_sizes(n, fleet)
+    bought = np.any([fleet.choices[size].open & (sizes[size] > 0) for size in sizes], axis=0)
+    return {size: np.where(bought, values, np.nan) for size, values in sizes.items()}
 
 
 def _set_point_problems(n: pypsa.Network, fleet: Fleet, positions: Array) -> Iterator[Problem]:

@@ -108,7 +108,7 @@ def search_directions(home: Fleet, contested: Array) -> tuple[Array, float]:
     found = search(problem.lp, problem.switches) if contested.sum() <= SEARCHED_WHOLE else None
     x, bound = found or _search_in_blocks(problem, contested)
     exports[contested] = problem.exports(x)
-    return exports, problem.gap(problem.lp.cost @ x, bound)
+    return exports, problem.gap(float(problem.lp.cost @ x), bound)
 
 
 def _search_in_blocks(problem: Switched, contested: Array) -> Found:
@@ -130,7 +130,7 @@ def _search_in_blocks(problem: Switched, contested: Array) -> Found:
         if found and part.cost @ found.x < part.cost @ x[columns]:
             x[columns] = found.x
     x, y = problem.solve_linear(problem.exports(x))
-    return Found(x, max(lp.cost @ relaxed, _priced_bound(lp, y, block, is_switch)))
+    return Found(x, max(float(lp.cost @ relaxed), _priced_bound(lp, y, block, is_switch)))
 
 
 def _blocks(contested: Array) -> Array:

@@ -21,7 +21,8 @@ from pypsa_prosumer.bilevel.solvers.compiled import CompiledHomes, covers_sizing
 from pypsa_prosumer.bilevel.solvers.highs import solve_lower_level
 from pypsa_prosumer.component.aggregators import SIZES
 from pypsa_prosumer.component.arrays import Array, Arrays
-from pypsa_prosumer.component.fleet import Fleet, starts_period
+from pypsa_prosumer.component.fleet import Fleet
+from pypsa_prosumer.households.parts import periods_owned
 
 _SPLITS, _TURNS = 12, 6
 # Over many days the cost is so smooth in the sizes that a local search finds nothing more.
@@ -73,7 +74,7 @@ def _by_name(f: Fleet, sizes: Array) -> Arrays:
 
 
 def _unit_costs(f: Fleet) -> Array:
-    weight = (f.share * f.active)[starts_period(f.snapshots)].sum(axis=0)
+    weight = periods_owned(f, f.share)
     return np.array([c.cost @ weight * c.open[0] for c in f.choices.values()])
 
 

@@ -15,6 +15,8 @@ from pypsa_prosumer.households.parts import needs_programme
 SOLVERS = ("auto", "compiled", "highs")
 # HiGHS solves this many snapshots of single homes in the time that loading numba takes.
 _WORTH_LOADING = 10_000
+# A cyclic store that takes so many snapshots to fill has long lists and needs many passes.
+_SEASONAL_SNAPSHOTS = 500
 # The weight of an objective that only breaks ties, relative to the one that comes first.
 TIE_WEIGHT = 1e-8
 
@@ -36,7 +38,7 @@ def use_compiled(solver: str, cells: int) -> bool:
 
 def ever(condition: Array) -> Array:
     """Return for each column of a table whether a condition holds at some snapshot."""
-    return condition.any(axis=0) if condition.strides[0] else condition[0].copy()
+    return np.array(condition.any(axis=0) if condition.strides[0] else condition[0])
 
 
 def only_store(f: Fleet) -> Array:
@@ -54,6 +56,9 @@ def covers(f: Fleet) -> Array:
     store, s = only_store(f), f.storage
     covered = (store >= 0) & (f.grid_charging[0] | f.curtailable[0])
     covered &= ~ever(by_cell(lambda kept: kept < 1e-6, s.kept))[store]
+    if len(f.snapshots) > _SEASONAL_SNAPSHOTS:
+        moved = by_cell(np.multiply, s.hours, s.p_nom).max(axis=0)
+        covered &= ~(s.cyclic[0] & (s.e_nom[0] > _SEASONAL_SNAPSHOTS * moved) & (moved > 0))[store]
     return covered & ~needs_programme(f)
 
 

@@ -1,4 +1,4 @@
-"""Solve the aggregators' own problems, many in one linear programme."""
+"""Solve the aggregators' own problems with HiGHS, several in each linear programme."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -68,7 +68,7 @@ def load(lp: Linear, **options: Any) -> highspy.Highs:
 
 
 def run(highs: highspy.Highs) -> Status:
-    """Solve, and return the status."""
+    """Solve the programme that HiGHS holds, and return the status."""
     highs.run()
     if highs.getModelStatus() not in (Status.kOptimal, Status.kUnbounded, Status.kSolutionLimit):
         # A window starts from what the operator's solver left, which holds to its own tolerance.
@@ -87,9 +87,10 @@ def require_optimal(level: LowerLevel, lp: Linear, highs: highspy.Highs) -> None
         names = level.fleet.names[np.unique(lp.problem % len(level.fleet.names))]
         others = f", or of one of {len(names) - 1} more," if len(names) > 1 else ""
         raise Unsolved(
-            f"The own problem of {NAME} {names[0]!r}{others} ended as "
-            f"'{highs.modelStatusToString(status)}' from snapshot {level.fleet.snapshots[0]} on. "
-            "Check the sizes, limits and tariffs for extreme values."
+            f"Minimising the bill of {NAME} {names[0]!r}{others} from snapshot "
+            f"{level.fleet.snapshots[0]} on failed with status "
+            f"'{highs.modelStatusToString(status)}'. Check its sizes, limits and tariffs for "
+            "extreme values."
         )
 
 
@@ -134,14 +135,14 @@ def _minimise_among_optima(highs: highspy.Highs, lp: Linear, cost: Array) -> Lin
     face = replace(optimal_face(lp, -np.array(highs.getSolution().row_dual), zero, zero), cost=cost)
     columns, rows = (np.arange(count, dtype=np.int32) for count in face.matrix.shape[::-1])
     highs.changeColsBounds(len(columns), columns, face.lower, face.upper)
-    highs.changeRowsBounds(len(rows), rows, np.where(face.equal, face.rhs, -np.inf), face.rhs)
+    highs.changeRowsBounds(len(rows), rows, face.row_lower, face.row_upper)  # type: ignore
     highs.changeColsCost(len(columns), columns, cost)
     run(highs)
     return face
 
 
 def _alike(level: LowerLevel, wanted: Array, ties: Sequence[Array]) -> Alike:
-    """Find the problems that differ only in size, so that one of each kind is solved."""
+    """Return which problems differ only in size, so that one of each kind is solved."""
     lp = level.lp
     power, cost = level.power_scale[lp.problem], level.cost_scale[lp.problem]
     columns, rows = (np.where(wanted[p], p, -1) for p in (lp.problem, lp.row_problem))

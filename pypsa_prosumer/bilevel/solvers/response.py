@@ -113,7 +113,8 @@ class PriceResponse:
 
     def multipliers(self) -> Arrays:
         """Return the tables of `MULTIPLIERS`, with NaN where `optimum` is NaN."""
-        f, found = self.fleet, {}
+        f = self.fleet
+        found: Arrays = {}
         if self._priced.any():
             place(f, found, self._homes.multipliers(self._results), self._priced)
         if (left := self._priced & ~covers_multipliers(f)).any():

@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from pypsa_prosumer.bilevel.lower_level import SCHEDULE, state_lower_level
+from pypsa_prosumer.bilevel.lower_level import (
+    MULTIPLIERS,
+    SCHEDULE,
+    is_of_charges,
+    state_lower_level,
+)
 from pypsa_prosumer.bilevel.solvers.charges import find_optimum, misjudged_items, owners_of
 from pypsa_prosumer.bilevel.solvers.compiled import (
     TIE_WEIGHT,
@@ -32,7 +37,7 @@ def place(f: Fleet, whole: Arrays, part: Arrays, chosen: Array, rows: slice = sl
     """Copy the tables of the `chosen` aggregators of a fleet into those of all of them."""
     for name, values in part.items():
         if name not in whole:
-            whole[name] = np.full(f.hours.shape, np.nan, order="F")
+            whole[name] = np.full(f.hours.shape, np.nan if name in MULTIPLIERS else 0.0, order="F")
         whole[name][rows, columns_of(f, name, chosen)] = values
 
 
@@ -64,8 +69,8 @@ def optimal_schedules(
     for chosen in (left & quick, left & ~quick):  # HiGHS finishes the former from where they are
         if chosen.any():
             near = {v: whole[v][:, columns_of(f, v, chosen)] for v in SCHEDULE}
-            own = f.take(columns=chosen), None if prices is None else prices[:, chosen]
-            x = _by_highs(*own, multipliers, start=near if quick[chosen].all() else None)
+            part = f.take(columns=chosen), None if prices is None else prices[:, chosen]
+            x = _by_highs(*part, multipliers, start=near if quick[chosen].all() else None)
             place(f, whole, x, chosen)
     return whole
 
@@ -104,7 +109,7 @@ def _by_highs(f: Fleet, prices: Array | None, multipliers: bool, start: Arrays |
         level, ties=ties, start=level.pack(start) if start else None
     )
     solution = np.clip(solution, level.lp.lower, level.lp.upper)
-    x = {v: values for v, values in level.unpack(solution).items() if v in SCHEDULE}
+    x = {v: values for v, values in level.unpack(solution).items() if not is_of_charges(v)}
     return x | multipliers_from(level, duals) if multipliers else x
 
 

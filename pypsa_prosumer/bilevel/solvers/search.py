@@ -98,6 +98,7 @@ class CuttingPlanes:
         cost[self._cost], lower[self._cost] = 1.0, -np.inf
         cost[self._limit] = self._item_price / self._unit[self._owner]
         lower[self._limit] = self.homes.fleet.charges.allowance / self._power[self._owner]
+        lower[self._size] = upper[self._size] = self.sizes / self._power[:, None]
         upper[self._state] = (self._upper[:, 1] / self._power)[:, None]
         none = np.empty(0)
         lp = Linear(cost, lower, upper, sparse.csr_array((0, width)), none, none > 0, none, none)
@@ -191,8 +192,8 @@ class CuttingPlanes:
         columns = np.stack([np.broadcast_to(t[0], shape) for t in terms] + [self._cost[which]], -1)
         values = np.stack([-t[2] / unit for t in terms] + [np.ones(shape)], -1)
         rows = np.repeat(np.arange(height.size), columns.shape[-1])
-        size = height.size, self._highs.getNumCol()
-        matrix = sparse.csr_array((values.ravel(), (rows, columns.ravel())), size)
+        entries = values.ravel(), (rows, columns.ravel())
+        matrix = sparse.csr_array(entries, (height.size, self._highs.getNumCol()))
         self._highs.addRows(
             height.size,
             height.ravel(),

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from pypsa_prosumer.bilevel.direction.choice import close_directions
 from pypsa_prosumer.bilevel.feasibility import explaining_failure, feasibility_problems
+from pypsa_prosumer.bilevel.lower_level import is_of_charges, state_lower_level
 from pypsa_prosumer.bilevel.rules import greedy_schedule
 from pypsa_prosumer.bilevel.sizing import SIZING_EFFORT, choose_sizes
 from pypsa_prosumer.bilevel.solvers.compiled import covers, use_compiled
@@ -31,7 +32,7 @@ class HouseholdSolution:
     """What the aggregators of a fleet do when each is alone."""
 
     fleet: Fleet
-    schedule: Arrays  # the arrays of `SCHEDULE`, and on request those of `MULTIPLIERS`
+    schedule: Arrays  # a table for each family of variables, and on request for `MULTIPLIERS`
     sizes: Arrays  # chosen or given, by aggregator
     gap: Array  # by how much each objective may exceed the optimum; 0 where that is proved
 
@@ -103,7 +104,7 @@ def solve_households(
     parts = map_blocks(work, tasks, threads=min(threads, max(len(blocks), 1)), client=client)
 
     sizes = {size: np.zeros(count) for size in SIZES}
-    whole = HouseholdSolution(fleet, empty_schedule(fleet), sizes, np.zeros(count))
+    whole = HouseholdSolution(fleet, _all_tables(fleet), sizes, np.zeros(count))
     with tqdm(total=count, unit="aggregator", delay=_QUIET_SECONDS, disable=not progress) as bar:
         for block, (x, chosen, gap) in zip(blocks, parts, strict=True):
             place(fleet, whole.schedule, x, block)
@@ -112,6 +113,13 @@ def solve_households(
                 sizes[size][block] = chosen[size]
             bar.update(block.sum())
     return whole
+
+
+def _all_tables(f: Fleet) -> Arrays:
+    """Return a schedule of zeros. It has a further part's variables even if no home uses it."""
+    x, names = empty_schedule(f), state_lower_level(f.take(slice(1), slice(1))).variables
+    further = (v for v in names.keys() - x.keys() - set(SIZES) if not is_of_charges(v))
+    return x | {v: np.zeros(f.hours.shape, order="F") for v in further}
 
 
 def _solve_block(

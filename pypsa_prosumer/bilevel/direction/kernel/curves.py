@@ -6,7 +6,7 @@ The functions write into a given array and return the number of points, since th
 import numpy as np
 
 from pypsa_prosumer.component.arrays import Array
-from pypsa_prosumer.jit import inner
+from pypsa_prosumer.jit import ZERO, inner
 
 NEAR = 1e-11  # two values of x, for powers of about 1
 REACHED = 1e-7  # a limit, as from the result of another solver
@@ -56,7 +56,7 @@ def lower_hull(points: Array, size: int, out: Array) -> int:
             points[j, 0], points[j, 1] = points[j - 1, 0], points[j - 1, 1]
             j -= 1
         points[j, 0], points[j, 1] = x, y
-    count = np.int64(0)
+    count = ZERO
     for i in range(size):
         x, y = points[i, 0], points[i, 1]
         if count and x - out[count - 1, 0] <= NEAR:
@@ -78,7 +78,7 @@ def slope(curve: Array, i: int) -> float:
 @inner
 def convolve(a: Array, i: int, last: int, b: Array, size: int, out: Array) -> int:
     """Write the least a(u) + b(v) for each u + v, by merging the slopes of two convex functions."""
-    j = count = np.int64(0)
+    j = count = ZERO
     while True:
         count = append(out, count, a[i, 0] + b[j, 0], a[i, 1] + b[j, 1])
         if i == last and j == size - 1:
@@ -92,7 +92,7 @@ def convolve(a: Array, i: int, last: int, b: Array, size: int, out: Array) -> in
 @inner
 def lower_envelope(a: Array, size_a: int, b: Array, size_b: int, out: Array) -> int:
     """Write the lower of two functions, which must join without a jump."""
-    i = j = count = start = np.int64(0)
+    i = j = count = start = ZERO
     x0 = a0 = b0 = np.inf
     while i < size_a or j < size_b:
         if j == size_b or (i < size_a and a[i, 0] <= b[j, 0]):

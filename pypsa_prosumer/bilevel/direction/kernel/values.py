@@ -19,7 +19,7 @@ from pypsa_prosumer.bilevel.direction.kernel.curves import (
     value_at,
 )
 from pypsa_prosumer.component.arrays import Array
-from pypsa_prosumer.jit import entry, inner
+from pypsa_prosumer.jit import ZERO, entry, inner
 
 _CORNERS = 16  # more than a snapshot's cost can have in one direction
 _NO_ROOM = -1
@@ -76,7 +76,7 @@ def _find_costs(table: Array, costs: Array, sizes: Array, corners: Array, points
     """Write each snapshot's cost as a function of the energy that leaves the battery."""
     for t in range(len(table)):
         s = table[t]
-        count, none = _corners(s, corners), np.int64(0)
+        count, none = _corners(s, corners), ZERO
         size = _within(corners, count, 0.0, s.import_max, s.import_cost, points, none)
         inverted = s.export_gain > s.import_cost
         if inverted:
@@ -138,7 +138,7 @@ def _go_backward(
 
     Return its number of points, and a constant that has been taken out of it for precision.
     """
-    size, used, offset = len(final), np.int64(0), 0.0
+    size, used, offset = len(final), ZERO, 0.0
     for i in range(size):
         work[0, i, 0], work[0, i, 1] = final[i, 0], final[i, 1]
     for t in range(len(table) - 1, -1, -1):
@@ -149,7 +149,7 @@ def _go_backward(
             return 0, 0.0
         low = min(max(later[0, 0], s.e_min), later[size - 1, 0])
         high = max(min(later[size - 1, 0], s.e_max), low)
-        own, none = values[used:], np.int64(0)
+        own, none = values[used:], ZERO
         base = value_at(later, none, size, low)
         count = append(own, none, low, 0.0)
         for i in range(size):
@@ -170,10 +170,10 @@ def _go_backward(
 @inner
 def _before(value: Array, count: int, costs: Array, sizes: Array, work: Array) -> int:
     """Write to `work[0]` the least cost of a snapshot and all later ones, by the state before."""
-    room, total = work.shape[1], np.int64(0)
+    room, total = work.shape[1], ZERO
     for direction in range(2):
         # Stretch by stretch, so that no partial result has a jump.
-        first = size = np.int64(0)
+        first = size = ZERO
         while sizes[direction]:
             last = min(first + 1, count - 1)
             while last < count - 1 and slope(value, last) >= slope(value, last - 1):
@@ -226,7 +226,7 @@ def _go_forward(
             for i in range(size + stop - first if low <= high + REACHED else 0):
                 after = start - cost[i, 0] if i < size else values[first + i - size, 0]
                 after = min(max(after, low), high)
-                now = value_at(cost, np.int64(0), size, start - after)
+                now = value_at(cost, ZERO, size, start - after)
                 both = now + value_at(values, first, stop, after)
                 if both < best - 1e-12 or (both <= best + 1e-12 and after > state + NEAR):
                     best, paid, state, exports[t] = both, now, after, direction == 1

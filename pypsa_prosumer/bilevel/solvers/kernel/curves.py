@@ -6,7 +6,7 @@ import numpy as np
 
 from pypsa_prosumer.bilevel.solvers.layout import HomeTables, PeakLimits, record
 from pypsa_prosumer.component.arrays import Array
-from pypsa_prosumer.jit import inner
+from pypsa_prosumer.jit import ZERO, inner
 
 # All that is known of one snapshot of the home being solved. Costs are for 1 MW.
 STEP = record(
@@ -102,7 +102,7 @@ def _next_limit(peaks: PeakLimits, home: Any, t: int, exchange: float, end: floa
 def build_curves(peaks: PeakLimits, home: Any, steps: Array, meter: Array, pieces: Array) -> bool:
     """Fill `pieces` with the curve of each snapshot. Return False if one has no feasible point."""
     tolerance, has_peaks = FEASIBLE * home.power_scale, home.last_peak > home.first_peak
-    count = np.int64(0)
+    count = ZERO
     for t in range(len(steps)):
         s = steps[t]
         least, most = -s.dispatch_max, s.store_max  # of the net charging power
@@ -119,7 +119,7 @@ def build_curves(peaks: PeakLimits, home: Any, steps: Array, meter: Array, piece
         exchange = max(-s.export_max, s.net_demand + least)
         top = min(s.import_max, s.net_demand + s.spare + most)
         turn = s.import_max - s.export_max if s.both_ways else 0.0
-        spill, size = s.spare, np.int64(0)
+        spill, size = s.spare, ZERO
         while True:
             slope = s.export_gain if (exchange < turn) != s.both_ways else s.import_cost
             end = min(top, turn) if exchange < turn else top

@@ -12,7 +12,7 @@ import numpy as np
 from pypsa_prosumer.bilevel.solvers.kernel.curves import AT_BOUND, FEASIBLE, ROUND_OFF
 from pypsa_prosumer.bilevel.solvers.layout import SOLVED, TOO_EMPTY, TOO_FULL, UNPROVEN, record
 from pypsa_prosumer.component.arrays import Array
-from pypsa_prosumer.jit import inner
+from pypsa_prosumer.jit import ZERO, inner
 
 OFFER = record(float64="slope length")
 
@@ -32,7 +32,7 @@ def find_path(home: Any, steps: Array, pieces: Array, offers: Array) -> int:
     count = len(steps)
     last = steps[count - 1]
     low, high = last.e_min, last.e_max
-    start, end, lead = home.e_before, np.nan, np.int64(0)
+    start, end, lead = home.e_before, np.nan, ZERO
     if home.cyclic:
         start, lead = np.nan, min(max(count // 2, 1), _LEAD)
     for trial in range(200):

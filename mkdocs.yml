@@ -13,6 +13,7 @@ nav:
       - Set tariffs and retail plans: tariffs.md
       - Add charges and read bills: charges.md
       - Add cars, hot water and heating: appliances.md
+      - Solve thousands of homes: many-homes.md
       - Add commitment, reserve and losses: market.md
       - Solve a long period in windows: rolling-horizon.md
       - Use spot prices and recover costs: equilibrium.md

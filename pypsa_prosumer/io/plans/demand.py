@@ -49,7 +49,7 @@ def read_demand_charges(
     # The user's reading replaces every charge, so an error has to show them all.
     quoted = "; ".join(
         f"{field['amount'].number():g} dollars, described as {field.prose()!r}, with the fields "
-        f"{replace(window, week=windows.read_week([field]))}"
+        f"{replace(window, week=windows.read_week([field])[:7])}"
         for field, _, window in listed
     )
     remedy = f"The plan's demand charges are: {quoted}. {_REMEDY}"

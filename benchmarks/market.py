@@ -263,12 +263,8 @@ def budgets(nem14: Maker) -> pd.DataFrame:
         for attr in ("p_min_pu", "p_max_pu"):
             c.dynamic[attr] = c.dynamic[attr].drop(columns=hydro, errors="ignore")
         plant.loc[hydro, "e_sum_max"] = 0.2 * len(n.snapshots) * plant.loc[hydro, "p_nom"]
-        plant[["committable", "p_min_pu", "ramp_limit_up", "ramp_limit_down"]] = (
-            False,
-            0.0,
-            np.nan,
-            np.nan,
-        )
+        plant[["committable", "p_min_pu"]] = False, 0.0
+        plant[["ramp_limit_up", "ramp_limit_down"]] = np.nan
         return n
 
     options = {"commitment": "relaxed", "progress": False}

@@ -317,7 +317,7 @@ class Market:
             attrs |= self.some(0.5, efficiency_store=0.95, standing_loss=0.02, export_p_nom=5.0)
             attrs |= self.some(0.3, import_tariff=varying(30, 90), export_tariff=number(0, 25))
             attrs |= self.some(0.2, state_of_charge_initial=3.0, battery_marginal_cost=0.3)
-            spot = {"import_spot_factor": 1.0, "export_spot_factor": 1.0}
+            spot = {"import_spot_factor": 1.0, "export_spot_factor": 1.0, "export_tariff": 0.0}
             rules = [{"behaviour": "central"}, {"behaviour": "greedy"}, {"import_slack_pu": 0.05}]
             rules += [{"demand_charge": 40.0}, {"battery_grid_charging": False}, {}, {}, {}]
             attrs |= self.pick(*rules, *([] if self.periods else [spot])) | self.life()

@@ -133,7 +133,7 @@ class MergedSolver:
             self._split(apart, None)
         while True:
             found = self._solver.solve(lower, upper, whole)
-            # Rounding may treat this as infeasible: it ends in a full search if all else fails.
+            # Rounding may take this as infeasible, since its last resort is a full search.
             if not found and (self._exact or self._feasible):
                 return found
             if not found:  # perhaps only because they must act together

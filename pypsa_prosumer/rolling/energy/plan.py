@@ -44,7 +44,7 @@ _SEASONAL = 24  # hours at full power; storage that lasts longer is planned
 
 
 def needs_plan(n: pypsa.Network) -> bool:
-    """Return whether a network has energy budgets, cyclic storage, or storage that lasts for days."""
+    """Return whether a network has energy budgets, or cyclic or seasonal storage."""
     if any(energy_limits(n)):
         return True
     units = n.c.storage_units.static

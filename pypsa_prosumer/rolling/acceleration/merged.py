@@ -159,7 +159,7 @@ class MergedSolver:
         return first_equal(group, self._columns.digest(self._prices), tolerance=_TOLERANCE)
 
     def _expanded(self, found: Solution) -> tuple[Solution, Array]:
-        """Return the full programme's solution, and the aggregators that would leave their group."""
+        """Return the full solution, and the aggregators that would gain by leaving their group."""
         assert found.reduced is not None
         w, x, y = self._window, self._spread @ found.x, found.y[self._row_of]
         if len(y[self._caps]):

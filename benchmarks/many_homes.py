@@ -119,7 +119,7 @@ def sizes(count: int) -> dict[str, float]:
 def recovery(count: int) -> dict[str, float]:
     """`recover_cost` for homes that choose sizes, against sizing a third of them once by scipy."""
     n, began = suburb(count, **SIZING), process_time()
-    found = pro.recover_cost(n, 300.0 * count, import_tariff=1)
+    found = pro.recover_cost(n, 60.0 * count, import_tariff=1, progress=False)
     took = process_time() - began
     theirs = np.mean([by_scipy(n, name)[1] for name in n.c[AGG].names[:3]]) * count / 3
     return {"rounds": len(found.rounds), "seconds": took, "scipy, seconds": theirs}

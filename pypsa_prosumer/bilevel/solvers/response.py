@@ -18,7 +18,14 @@ from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import SolveError
 
-_SLACK_ROUNDS, _SLACK_GAP = 60, 1e-8
+_SLACK_ROUNDS, _SLACK_GAP = 60, 1e-10
+_CLEARLY = 1e-6  # a multiplier that is not 0, relative to the tariffs
+_LIMITS = {
+    "p_import": "import_max",
+    "p_export": "export_max",
+    "p_store": "store_pu",
+    "p_dispatch": "dispatch_pu",
+}
 
 
 class PriceResponse:
@@ -87,7 +94,20 @@ class PriceResponse:
         self._yields = central | (f.slack[0] > 0)
         self._tariff = homes.mean_tariff()
         self._answer, self._other = homes.new_results(), homes.new_results()
+        self._multipliers = homes.multipliers(self._results)
+        self._close_unused()
         return None
+
+    def _close_unused(self) -> None:
+        """Set to 0 the limits of all flows that no optimum uses, which makes answers quicker."""
+        homes, f, mu = self._homes, self._homes.fleet, self._multipliers
+        exact = ~self._yields & ~homes.homes["cyclic"] & covers_multipliers(f)
+        clearly = np.where(exact, _CLEARLY * homes.homes["tariff_scale"], np.inf)
+        limits = {}
+        for flow, name in _LIMITS.items():
+            limits[name] = np.array(getattr(homes.tables, name), order="F")
+            limits[name][:, f.batteries][mu[f"mu_{flow}_lower"] > clearly] = 0.0
+        homes.tables = homes.tables._replace(**limits)
 
     def totals(self, buy: Array, sell: Array) -> tuple[Array, Array]:
         """Return the import and the export of `schedules`, summed over each group."""
@@ -116,7 +136,7 @@ class PriceResponse:
         f = self.fleet
         found: Arrays = {}
         if self._priced.any():
-            place(f, found, self._homes.multipliers(self._results), self._priced)
+            place(f, found, self._multipliers, self._priced)
         if (left := self._priced & ~covers_multipliers(f)).any():
             x = optimal_schedules(f.take(columns=left), compiled=False, multipliers=True)
             place(f, found, {name: x[name] for name in MULTIPLIERS}, left)
@@ -161,7 +181,7 @@ class PriceResponse:
         k = np.arange(len(which))
         for _ in range(_SLACK_ROUNDS):
             dearer, saved = beyond[0, k] - within[0, k], within[1, k] - beyond[1, k]
-            gains = (dearer > 0) & (saved * exchange_rate[k] > _SLACK_GAP * 1e-2 * scale[k])
+            gains = (dearer > 0) & (saved * exchange_rate[k] > _SLACK_GAP * scale[k])
             k, weight = k[gains], saved[gains] / dearer[gains]
             if not len(k):
                 break
@@ -169,7 +189,7 @@ class PriceResponse:
             self._run(trial, which[k])
             found = costs(which[k])
             gain = weight * (within[0, k] - found[0]) + within[1, k] - found[1]
-            better = gain * exchange_rate[k] > _SLACK_GAP * 1e-2 * scale[k]
+            better = gain * exchange_rate[k] > _SLACK_GAP * scale[k]
             k, found = k[better], found[:, better]
             fits = found[0] <= cap[k]
             for side, ends, tables in ((fits, within, self._other), (~fits, beyond, self._answer)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from pypsa_prosumer.bilevel.direction import dynamic
 from pypsa_prosumer.bilevel.direction.meter import closed, is_inverted, meter_reach
+from pypsa_prosumer.bilevel.direction.priced import priced_path, without_charges
 from pypsa_prosumer.bilevel.direction.search import SEARCHED_WHOLE, search_directions
 from pypsa_prosumer.bilevel.lower_level import LowerLevel
 from pypsa_prosumer.component.arrays import Array
@@ -35,7 +36,7 @@ def close_directions(f: Fleet, optimising: Array | bool = True) -> tuple[Fleet, 
 
     if contested.any():
         settled = closed(f, inverted & ~contested, exports)
-        quick = dynamic.covers(f) & (contested.sum() > _FEW)
+        quick = dynamic.covers(without_charges(f)) & (contested.sum() > _FEW)
         for k in np.flatnonzero(contested.any(axis=0)):
             for rows in f.periods():
                 if (own := contested[rows, k]).any():
@@ -47,7 +48,9 @@ def close_directions(f: Fleet, optimising: Array | bool = True) -> tuple[Fleet, 
 
 def _choose(home: Fleet, contested: Array, quick: bool) -> tuple[Array, float]:
     """Return where one aggregator exports in one investment period, and the gap."""
-    path = dynamic.best_path(home) if quick else None
+    path = None
+    if quick:
+        path = priced_path(home, contested) if len(home.charges) else dynamic.best_path(home)
     if path and not (path.gap and contested.sum() <= SEARCHED_WHOLE):
         return path.exports, path.gap
     return search_directions(home, contested)

@@ -25,7 +25,7 @@ class Path(NamedTuple):
 
     exports: Array  # by snapshot, where export pays more than import
     cost: float
-    gap: float  # above 0 only for a cyclic battery
+    gap: float  # above 0 only for a cyclic battery, or with charges
 
 
 def covers(f: Fleet) -> Array:

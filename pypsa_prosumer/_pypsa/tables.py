@@ -68,7 +68,8 @@ class Assets:
         if series is None or series.empty or self.columns.empty:
             return static
         if series.index.equals(self.n.snapshots):
-            values = series.take(self.positions).to_numpy()
+            whole = np.array_equal(self.positions, np.arange(len(series)))
+            values = (series if whole else series.take(self.positions)).to_numpy()
         else:  # a table that was assigned by hand
             values = series.reindex(self.snapshots).to_numpy()
         if series.columns.equals(self.columns):

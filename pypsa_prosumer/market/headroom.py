@@ -14,10 +14,6 @@ from pypsa_prosumer.component.static import static_column
 from pypsa_prosumer.errors import InputError, Problem, refuse
 
 
-class NeedsEachAggregator(InputError):
-    """A hook needs the variables of single aggregators, but the model holds only their totals."""
-
-
 class Offer(NamedTuple):
     """The reserve that each asset offers at its bus, in MW: `terms` plus `constant`."""
 
@@ -105,8 +101,8 @@ def _define_storage_reserve(c: Any, axes: Axes, mask: Array, hours: float) -> Ar
 
 def _of_home_batteries(n: pypsa.Network, names: pd.Index, mask: Array, hours: float) -> Offer:
     """Bound the reserve of `central` batteries by their spare power, the meter and their charge."""
-    if AS_TOTALS in n.model.parameters:
-        raise NeedsEachAggregator(
+    if AS_TOTALS in n.model.parameters:  # the rolling horizon then builds the full model
+        raise InputError(
             f"{NAME} {names[0]!r} is to give reserve, but the model holds only the total of the "
             "aggregators at each bus. Solve them one by one, or take its carrier from `carriers`."
         )

@@ -10,6 +10,7 @@ import pypsa
 
 from pypsa_prosumer._pypsa import internals
 from pypsa_prosumer._pypsa.as_built import own_change, remember
+from pypsa_prosumer._pypsa.budget import has_budget
 from pypsa_prosumer._pypsa.solving import in_optimize
 from pypsa_prosumer.bilevel.infeasible import explain_infeasibility
 from pypsa_prosumer.bilevel.model import define_aggregators, in_model, require_aggregators
@@ -130,7 +131,8 @@ class SolveSteps:
 
     def after_failure(self, n: pypsa.Network) -> None:
         """Raise an error that names the cause, if the aggregators make the model infeasible."""
-        explain_infeasibility(n)
+        if not has_budget(n.model):  # PyPSA's MGA goes on to its next direction
+            explain_infeasibility(n)
 
     def around_solution(self, n: pypsa.Network, assign: Callable[[], None]) -> None:
         """Find the prices, and write the solution with the aggregators' results."""

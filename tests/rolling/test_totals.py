@@ -7,6 +7,7 @@ import pandas as pd
 import pypsa
 import pytest
 from scipy.optimize import linprog
+from weak_town import keep, weak_town
 
 import pypsa_prosumer as pro
 from pypsa_prosumer.rolling.totals.answers import AllAnswers
@@ -190,3 +191,16 @@ def test_a_schedule_that_is_not_a_homes_own_is_never_written(monkeypatch):
     with pytest.raises(pro.SolveError, match="'home 0' has a bill of.*own optimum"):
         roll(n, extra_functionality=pro.extra_functionality)
     assert n.generators_t.p.empty
+
+
+@pytest.mark.slow
+def test_a_margin_is_kept_with_the_batteries_in_the_totals():
+    costs = []
+    for totals in (True, False):
+        n = weak_town((200, 400, 450, 200))
+        battery = {"battery_p_nom": 20, "efficiency_store": 0.9, "behaviour": "central"}
+        n.add(AGG, ["a", "b"], bus="town", demand=20, battery_e_nom=[20, 40], **battery)
+        assert keep(n, 200, 4, 0, commitment="relaxed", totals=totals)[1]["held"].all()
+        assert n.c[AGG].dynamic["p_dispatch"].sum().min() > 10
+        costs.append(n.objective)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)

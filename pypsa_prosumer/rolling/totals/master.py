@@ -36,7 +36,8 @@ class _Bound(NamedTuple):
 class TotalsSolver:
     """Solves a window by adding the homes' answers to the solver that `load` makes of it.
 
-    `meters` are the window's columns of import and of export, each snapshots by groups.
+    `meters` are the window's columns of import and of export, each snapshots by buses. The homes
+    of a bus form one or more groups, and `bus_of` has the bus of each.
     """
 
     def __init__(
@@ -46,19 +47,21 @@ class TotalsSolver:
         load: Callable[[Window, Array], Simplex],
         homes: AllAnswers,
         meters: Array,
+        bus_of: Array,
         prices: Array,
         settings: SolveSettings,
     ) -> None:
         self._homes, self._meters, self._settings, self.prices = homes, meters, settings, prices
-        self._window, self._integers = window, integers
-        self._base = base = homes.answer(prices)
+        self._window, self._integers, self._bus_of = window, integers, bus_of
+        self._member = (bus_of[:, None] == np.arange(meters.shape[-1])).astype(float)
+        self._base = base = homes.answer(prices[..., bus_of])
         self._answers, self._asked = [base], [prices]
         self._size = np.maximum(base.flows.max(axis=(0, 1)), 1e-6)
         # Each total is its first answer plus shares, of 1 at most in all, of the changes from it.
-        cells, groups, self._first_row = meters.size, meters.shape[-1], len(window.row_lower)
+        cells, groups, self._first_row = meters.size, len(bus_of), len(window.row_lower)
         entries = np.ones(cells), (np.arange(cells), meters.ravel())
         links = sparse.csr_array(entries, shape=(cells + groups, len(window.cost)))
-        flows = base.flows.ravel()
+        flows = (base.flows @ self._member).ravel()
         bounds = np.r_[flows, np.full(groups, -np.inf)], np.r_[flows, np.ones(groups)]
         free = window.lower.copy()
         free[meters] = -np.inf  # a bound that holds anyway would blur the prices
@@ -78,7 +81,7 @@ class TotalsSolver:
 
     def start_from(self, columns: Array, rows: Array) -> None:
         """Start from statuses of the window's own columns and rows."""
-        own = np.repeat([AT_LOWER, BASIC], [self._meters.size, self._meters.shape[-1]])
+        own = np.repeat([AT_LOWER, BASIC], [self._meters.size, len(self._bus_of)])
         self._solver.start_from(columns, np.append(rows, own))
 
     def basis(self, x: Array) -> tuple[Array, Array] | None:
@@ -139,30 +142,31 @@ class TotalsSolver:
             prices = 1e-3 * self.prices
             prices[:, first : first + length] += sign * size * np.array([[[1]], [[-1]]])
             self._ask(prices)
-            self._add_columns(np.arange(prices.shape[-1]))
+            self._add_columns(np.arange(len(self._bus_of)))
 
     def _ask(self, prices: Array) -> Answer:
         self._asked.append(prices)
-        self._answers.append(self._homes.answer(prices))
+        self._answers.append(self._homes.answer(prices[..., self._bus_of]))
         return self._answers[-1]
 
     def _any_totals(self) -> DirectHighs:
         """Return a solver of the window with all totals that no answer rules out.
 
-        An answer shows that no schedule of a group costs less at the prices that it was asked.
+        An answer shows that no schedule of a bus costs less at the prices that it was asked.
         """
-        w, meters, groups = self._window, self._meters, self._meters.shape[-1]
+        w, meters, buses = self._window, self._meters, self._meters.shape[-1]
         prices = np.array(self._asked)
-        least = np.array(list(map(_cost, self._asked, self._answers))).ravel()
-        row = np.arange(len(least)).reshape(-1, 1, 1, groups)
+        least = (list(map(self._cost, self._asked, self._answers)) @ self._member).ravel()
+        row = np.arange(len(least)).reshape(-1, 1, 1, buses)
         places = (np.broadcast_to(a, prices.shape).ravel() for a in (row, meters))
         rows = sparse.csr_array((prices.ravel(), tuple(places)), shape=(len(least), len(w.cost)))
         upper = w.upper.copy()
-        upper[meters] = self._homes.reach()
+        upper[meters] = 0.0
+        np.add.at(upper, meters[..., self._bus_of], self._homes.reach())
         window = replace(w, upper=upper).with_rows(rows, least, np.full(len(least), np.inf))
         solver = DirectHighs(window, self._integers, self._settings.options)
-        # One more column for each group stands for the costs that steer its homes.
-        steered = np.flatnonzero(self._homes.steered_groups)
+        # One more column for each bus stands for the costs that steer its homes.
+        steered = np.unique(self._bus_of[self._homes.steered_groups])
         at = (len(w.row_lower) + row[:, 0, 0, steered]).T.ravel()
         starts = np.arange(2 * len(steered) + 1) * len(prices)
         signs = np.repeat([1.0, -1.0], len(steered))
@@ -233,7 +237,7 @@ class TotalsSolver:
             duals[: self._meters.size].reshape(self._meters.shape),
             duals[self._meters.size :],
         )
-        paid = _cost(prices, self._base) + of_mix  # by each group's present mix
+        paid = self._cost(prices, self._base) + of_mix  # by each group's present mix
         market = found.objective - float(paid.sum())
         for weight in (_SMOOTHING, 0.0) if np.isfinite(best.value) else (0.0,):
             if found.objective - best.value <= allowed:
@@ -242,9 +246,9 @@ class TotalsSolver:
             # The market's least cost is concave in the prices, so this is a lower bound on it.
             least = weight * best.market + (1 - weight) * market if weight else market
             answer = self._ask(tried)
-            if (value := least + float(_cost(tried, answer).sum())) > best.value:
+            if (value := least + float(self._cost(tried, answer).sum())) > best.value:
                 best = _Bound(tried, least, value)
-            saving = paid - _cost(prices, answer)
+            saving = paid - self._cost(prices, answer)
             useful = saving > 1e-3 * allowed / len(saving)
             if useful.any() and found.objective - best.value > allowed:
                 self._add_columns(np.flatnonzero(useful))
@@ -257,7 +261,7 @@ class TotalsSolver:
         change = (answer.flows - self._base.flows)[..., groups]
         change[np.abs(change) < _ROUND_OFF * np.maximum(self._size[groups], 1.0)] = 0.0
         flow, time, column = np.nonzero(change)
-        rows = np.ravel_multi_index((flow, time, groups[column]), self._meters.shape)
+        rows = np.ravel_multi_index((flow, time, self._bus_of[groups[column]]), self._meters.shape)
         values = np.r_[-change[flow, time, column], np.ones(len(groups))]
         places = (
             self._first_row + np.r_[rows, cells + groups],
@@ -270,7 +274,7 @@ class TotalsSolver:
 
     def weights(self, found: Solution) -> Array:
         """Return the share of each answer in each group's mix."""
-        weights = np.zeros((len(self._answers), self._meters.shape[-1]))
+        weights = np.zeros((len(self._answers), len(self._bus_of)))
         mixed = np.flatnonzero(self._answer_of[: len(found.added)] >= 0)
         weights[self._answer_of[mixed], self._group_of[mixed]] = np.maximum(found.added[mixed], 0)
         weights[0] = np.maximum(1 - weights.sum(axis=0), 0.0)
@@ -281,7 +285,6 @@ class TotalsSolver:
         excess = self._gaps[id(found.x)][1]
         return excess / abs(found.objective) if excess > _ROUND_OFF else 0.0
 
-
-def _cost(prices: Array, answer: Answer) -> Array:
-    """Return what each group's answer costs the market."""
-    return (prices * answer.flows).sum(axis=(0, 1)) + answer.steering
+    def _cost(self, prices: Array, answer: Answer) -> Array:
+        """Return what each group's answer costs the market."""
+        return (prices[..., self._bus_of] * answer.flows).sum(axis=(0, 1)) + answer.steering

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa import internals
@@ -14,6 +15,7 @@ from pypsa_prosumer.bilevel.results import write_results
 from pypsa_prosumer.bilevel.rules import break_ties
 from pypsa_prosumer.bilevel.solution import bus_numbers
 from pypsa_prosumer.component.arrays import Array, Arrays
+from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import refuse
 from pypsa_prosumer.households.parts import needs_programme
 from pypsa_prosumer.lp.programme import Programme, Window
@@ -25,14 +27,32 @@ from pypsa_prosumer.rolling.totals.audit import audit_schedules
 from pypsa_prosumer.rolling.totals.master import TotalsSolver
 from pypsa_prosumer.rolling.window_aggregators import window_fleet
 
+_GROUPS = 16  # into which the homes of a network with fewer buses are divided
+
+
+def _groups(fleet: Fleet, bus: Array) -> tuple[Array, Array]:
+    """Return each home's group, and each group's bus.
+
+    Several groups at a bus give the market more to mix from each round of answers. They differ
+    most if the homes are sorted by how long their batteries last.
+    """
+    parts = max(_GROUPS // (bus.max() + 1), 1)
+    lasting = fleet.storage.e_nom[0, fleet.batteries] / np.maximum(fleet.demand.mean(axis=0), 1e-12)
+    share = pd.Series(lasting).groupby(bus).rank(method="first", pct=True).to_numpy()
+    keys, group = np.unique(
+        bus * parts + np.ceil(share * parts).astype(int) - 1, return_inverse=True
+    )
+    return group, keys // parts
+
 
 class WindowTotals:
     """Finds each home's schedule beside the model. `outcome` describes the last window."""
 
     def __init__(self, n: pypsa.Network, programme: Programme, settings: SolveSettings) -> None:
         self._n, self._settings, held = n, settings, embedded(n)
-        self._fleet, self._group = held.fleet, bus_numbers(n, held.fleet)
-        first = np.unique(self._group, return_index=True)[1]  # whose variables are the totals
+        self._fleet, bus = held.fleet, bus_numbers(n, held.fleet)
+        self._group, self._bus_of = _groups(held.fleet, bus)
+        first = np.unique(bus, return_index=True)[1]  # whose variables are the totals
         labels = np.array([held.labels[flow][:, first] for flow in ("p_import", "p_export")])
         self._meters = programme.column_of[labels]
         self._prices, self._known = np.zeros(labels.shape), 0
@@ -56,7 +76,7 @@ class WindowTotals:
             self._prices[:, self._known : span.stop] = self._prices[:, last]
         meters, prices = self._meters[:, span] - window.columns[0], self._prices[:, span]
         self._solver = TotalsSolver(
-            window, integers, load, self._homes, meters, prices, self._settings
+            window, integers, load, self._homes, meters, self._bus_of, prices, self._settings
         )
         return self._solver
 

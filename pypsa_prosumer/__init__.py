@@ -3,9 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pypsa_prosumer._pypsa import building as _building
 from pypsa_prosumer._pypsa import registration as _registration
-from pypsa_prosumer.bilevel import lookahead as _lookahead
 from pypsa_prosumer.bilevel.metrics import self_consumption
 from pypsa_prosumer.component.native import to_native
 from pypsa_prosumer.component.split import split_loads
@@ -85,8 +83,7 @@ __all__ = [
     "whole_cost",
 ]
 
-_registration.register(_lookahead.install, _building.install)
-_registration.wrap_optimize(_Steps())
+_registration.register(_Steps())
 
 # These pull in numba, pandapower or Dask, so they load on first use.
 _LAZY_MODULES = ("networks", "plot", "study")

@@ -6,7 +6,7 @@ of a network without aggregators. `points` lists each such place.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
 import linopy
@@ -20,10 +20,15 @@ Hook = Callable[[pypsa.Network, pd.Index], Any]
 
 
 class Steps(Protocol):
-    """What to do around a solve. `wrap_optimize` says when."""
+    """What the package does around each solve."""
 
     def before_build(self, n: pypsa.Network, snapshots: Any, hook: Hook | None) -> None:
         """Run in `n.optimize`, before anything is changed."""
+
+    def around_windows(
+        self, n: pypsa.Network, whole: range, kept: range
+    ) -> AbstractContextManager[None]:
+        """Return a context for PyPSA's rolling horizon, whose first window keeps `kept`."""
 
     def around_build(self, n: pypsa.Network, build: Callable[[], None]) -> None:
         """Run instead of `create_model`, which is `build`."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import linopy
@@ -12,7 +13,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_prosumer._pypsa.files import refuse_if_left_out
-from pypsa_prosumer._pypsa.internals import Hook, Steps, model_positions
+from pypsa_prosumer._pypsa.internals import Hook, Steps, model_positions, positions_of
 from pypsa_prosumer._pypsa.points import OPTIMIZE, WORKFLOWS, by_keyword, locate, wrap, wrapped
 from pypsa_prosumer.component.aggregators import LIST_NAME, NAME, TYPES, aggregators
 from pypsa_prosumer.component.checks import refuse_missing
@@ -37,6 +38,7 @@ def install() -> None:
     wrap(f"{OPTIMIZE}.assign_solution", _assign_solution)
     wrap(f"{OPTIMIZE}.post_processing", _post_processing)
     wrap(f"{OPTIMIZE}.optimize_mga_in_multiple_directions", _in_processes)
+    wrap(f"{OPTIMIZE}.optimize_with_rolling_horizon", _in_windows)
     for name in WORKFLOWS:
         wrap(f"{OPTIMIZE}.{name}", _checked_first)
     wrap("networks:Network.consistency_check", _consistency_check)
@@ -90,6 +92,19 @@ def _solve_and_explain(native: Callable[..., Any], accessor: Any, *a: Any, **k: 
 def _optimize(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
     with _building():
         return _checked_first(wrapped(native, _solve_and_explain), accessor, *a, **k)
+
+
+def _in_windows(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
+    """Let the aggregators in PyPSA's own rolling horizon look ahead too."""
+    n, given = accessor._n, by_keyword(native, a, k)
+    if aggregators(n).static.empty:
+        return native(accessor, *a, **k)
+    positions = positions_of(n, given.get("snapshots"))
+    whole = range(positions[0], positions[-1] + 1)
+    options = {name: p.default for name, p in signature(native).parameters.items()} | given
+    kept = whole[: options["horizon"] - options["overlap"]]
+    with _steps().around_windows(n, whole, kept if positions.tolist() == list(whole) else whole):
+        return native(accessor, *a, **k)
 
 
 def _in_processes(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:

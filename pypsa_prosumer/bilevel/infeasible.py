@@ -15,6 +15,7 @@ from pypsa_prosumer.bilevel.model import BY_WINDOW, Embedded, embedded, in_model
 from pypsa_prosumer.bilevel.solution import model_programme
 from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
+from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.lp.highs import load_highs
 from pypsa_prosumer.lp.linear import Linear, pick
@@ -35,7 +36,7 @@ _LET_THE_OPERATOR = "let the operator steer them with behaviour='central' or imp
 def explain_infeasibility(n: pypsa.Network) -> None:
     """Raise a `SolveError` with the cause if the aggregators make `n.model` infeasible.
 
-    That is so if the grid cannot take their export, or if the model has a solution once they
+    That is so if the grid cannot take their power, or if the model has a solution once they
     give up their own optimum. For any other infeasible model this does nothing.
     """
     m = n.model
@@ -49,7 +50,7 @@ def explain_infeasibility(n: pypsa.Network) -> None:
     lp, whole = replace(lp, cost=0 * lp.cost), np.isin(source.vtypes, ["B", "I"])
 
     nodal = np.isin(names, list(filter(is_nodal_balance, m.constraints)))
-    if (unwanted := _unwanted_export(lp, whole, columns["p_export"], nodal)) is not None:
+    if (unwanted := _unwanted_power(lp, whole, held.fleet, columns, nodal)) is not None:
         raise SolveError(_export_message(n, held, unwanted))
     if _solve(_without_optimality(lp, held, columns, names), whole) is None:
         return
@@ -99,20 +100,25 @@ def _least_slack(lp: Linear, whole: Array, slack: sparse.sparray, cost: Array) -
     return x[len(lp.cost) :] if x is not None and (x[len(lp.cost) :] > _SMALL).any() else None
 
 
-def _unwanted_export(lp: Linear, whole: Array, exports: Array, nodal: Array) -> Array | None:
-    """Return the least export that must vanish to make the model feasible, if that can."""
-    at = exports[exports >= 0]
-    if not lp.upper[at].any():
+def _unwanted_power(
+    lp: Linear, whole: Array, f: Fleet, columns: Arrays, nodal: Array
+) -> Array | None:
+    """Return the least of the homes' own power that must vanish to make the model feasible."""
+    exports = columns["p_export"]
+    own = f.pv + np.minimum(f.total(f.storage.dispatch_max), f.export_max)
+    most = np.where(f.choosing, f.demand + f.export_max, own)[exports >= 0]
+    if not most.any():
         return None
-    # No more can vanish than is exported.
+    # What is curtailed already cannot vanish too.
+    at, curtailed = exports[exports >= 0], columns["pv_curtailment"][exports >= 0]
     limited = replace(
         lp,
-        matrix=sparse.vstack([lp.matrix, sparse.eye_array(len(lp.cost), format="csr")[at]]),
-        row_lower=np.r_[lp.row_lower, np.zeros(len(at))],
-        row_upper=np.r_[lp.row_upper, np.full(len(at), np.inf)],
+        matrix=sparse.vstack([lp.matrix, sparse.eye_array(len(lp.cost), format="csr")[curtailed]]),
+        row_lower=np.r_[lp.row_lower, np.full(len(at), -np.inf)],
+        row_upper=np.r_[lp.row_upper, most],
     )
     in_balances = sparse.diags_array(1.0 * nodal) @ lp.matrix[:, at]
-    slack = -sparse.vstack([in_balances, sparse.eye_array(len(at))])
+    slack = sparse.vstack([-in_balances, sparse.eye_array(len(at))])
     if (vanished := _least_slack(limited, whole, slack, np.ones(len(at)))) is None:
         return None
     table = np.zeros(exports.shape)
@@ -145,7 +151,7 @@ def _export_message(n: pypsa.Network, held: Embedded, unwanted: Array) -> str:
     names = f.names[bad.any(axis=0)]
     buses = [repr(bus) for bus in aggregators(n).static["bus"].loc[names].unique()]
     return (
-        f"The model is infeasible, because the homes export up to {unwanted.sum(axis=1).max():.6g} "
+        f"The model is infeasible, because the homes supply up to {unwanted.sum(axis=1).max():.6g} "
         f"MW more than the grid can take, at Bus {_listed(buses)} in the snapshots "
         f"{_listed([str(s) for s in f.snapshots[bad.any(axis=1)]])}. Give {NAME} {names[0]!r} and "
         "others there a backstop_price, at which the operator may switch their PV off, or lower "

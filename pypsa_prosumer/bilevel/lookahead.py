@@ -1,16 +1,13 @@
 """What the windows of a rolling horizon must know of the whole: sizes, and what lies ahead."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from inspect import signature
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pypsa
 
-from pypsa_prosumer._pypsa.internals import positions_of
-from pypsa_prosumer._pypsa.points import OPTIMIZE, by_keyword, wrap
 from pypsa_prosumer.bilevel.direction.meter import warn_of_gap
 from pypsa_prosumer.bilevel.feasibility import (
     explaining_failure,
@@ -41,23 +38,6 @@ class _Lookahead(NamedTuple):
 
 
 _CURRENT: ContextVar[_Lookahead | None] = ContextVar("lookahead", default=None)
-
-
-def install() -> None:
-    """Let the windows of PyPSA's own rolling horizon look ahead too."""
-    wrap(f"{OPTIMIZE}.optimize_with_rolling_horizon", _in_pypsas_windows)
-
-
-def _in_pypsas_windows(native: Callable[..., Any], accessor: Any, *a: Any, **k: Any) -> Any:
-    n, given = accessor._n, by_keyword(native, a, k)
-    if aggregators(n).static.empty:
-        return native(accessor, *a, **k)
-    positions = positions_of(n, given.get("snapshots"))
-    whole = range(positions[0], positions[-1] + 1)
-    defaults = {name: p.default for name, p in signature(native).parameters.items()} | given
-    kept = whole[: defaults["horizon"] - defaults["overlap"]]
-    with looking_ahead(n, whole, kept if positions.tolist() == list(whole) else whole):
-        return native(accessor, *a, **k)
 
 
 @contextmanager

@@ -13,10 +13,11 @@ from pypsa_prosumer._pypsa.balance import injection_by_bus, shift_angles
 from pypsa_prosumer._pypsa.rows import solution_by_label
 from pypsa_prosumer.bilevel.big_m import highest_tariff, optimising
 from pypsa_prosumer.bilevel.direction.meter import warn_of_gap
-from pypsa_prosumer.bilevel.lower_level import MULTIPLIERS
+from pypsa_prosumer.bilevel.lower_level import BALANCES, MULTIPLIERS, state_lower_level
 from pypsa_prosumer.bilevel.model import AS_TOTALS, BY_WINDOW, Embedded, embedded, recall
 from pypsa_prosumer.bilevel.placement import OWN_VARIABLES
 from pypsa_prosumer.bilevel.solution import settle_solution
+from pypsa_prosumer.bilevel.solvers.highs import multipliers_from
 from pypsa_prosumer.bilevel.spot import remove_steering
 from pypsa_prosumer.component.aggregators import NAME, STORE, aggregators, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
@@ -126,13 +127,17 @@ def _own_variables(n: pypsa.Network, component: str) -> set[str]:
 def _multipliers(held: Embedded) -> Arrays:
     axes, f = held.place.axes, held.fleet
     found = {name: recall(axes.model, name) for name in MULTIPLIERS}
-    if f"{NAME}-lambda_power" in axes.model.variables:  # those of big_m
-        for name in MULTIPLIERS:
-            values: Any = 0.0
-            if f"{NAME}-{name}" in axes.model.variables:
-                values = np.nan_to_num(axes.values(axes.model.variables[f"{NAME}-{name}"].solution))
-            found[name] = np.where(optimising(f), values * highest_tariff(f), found[name])
-    return found
+    if f"{NAME}-lambda_power" not in axes.model.variables:
+        return found
+    # Those of big_m. The multipliers of its bounds follow from those of its balances.
+    level = state_lower_level(f)
+    y = np.zeros(len(level.lp.rhs))
+    for name, row in BALANCES.items():
+        solved = np.nan_to_num(axes.values(axes.model.variables[f"{NAME}-{name}"].solution))
+        rows = level.rows[row][:, f.batteries]
+        y[rows[rows >= 0]] = (solved * highest_tariff(f))[rows >= 0]
+    own = multipliers_from(level, y)
+    return {name: np.where(optimising(f), own[name], found[name]) for name in MULTIPLIERS}
 
 
 def _write(

@@ -241,7 +241,7 @@ def _read_any_store(given: CheckedInputs, hours: Array, e_nom: Array, floor: Arr
         floor = np.broadcast_to(floor, hours.shape)
         initial_pu = by_cell(lambda e, pu: np.where(e == 0, pu, 0.0), initial, floor)
         initial = by_cell(lambda e, pu, size: e + pu * size, initial, initial_pu, e_nom)
-    even = (hours[:, 0] == hours[0, 0]).all() or not loss.any()
+    even = (hours[:, :1] == hours[:1, :1]).all() or not loss.any()
     return {
         "active": given.active,
         "hours": hours,

@@ -46,13 +46,21 @@ def read_schedule(n: pypsa.Network, fleet: Fleet) -> Arrays:
     return x
 
 
+def market_prices(n: pypsa.Network) -> pd.DataFrame:
+    """Return the price of a MWh at each bus. PyPSA leaves a scenario's probability in its own."""
+    prices = n.c.buses.dynamic["marginal_price"]
+    if n.has_scenarios and not prices.empty:
+        return prices.div(n.scenario_weightings["weight"], axis=1, level=0)
+    return prices
+
+
 def read_prices(n: pypsa.Network, fleet: Fleet) -> Array:
     """Return the spot price that each aggregator has met, by snapshot."""
     buses = pd.Index(aggregators(n).static["bus"].loc[fleet.names])
     if n.has_scenarios:
         buses = pd.MultiIndex.from_arrays([fleet.names.get_level_values(0), buses])
     prices = read_result(n, fleet, "spot_price", n.snapshots.get_indexer(fleet.snapshots))
-    if not (market := n.c.buses.dynamic["marginal_price"]).empty:
+    if not (market := market_prices(n)).empty:
         market = market.reindex(index=fleet.snapshots, columns=buses).to_numpy(float)
         prices = np.where(np.isnan(prices), market, prices)
     refuse(

@@ -16,7 +16,7 @@ from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import NAME, aggregators, charges, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.solved import solved_sizes
+from pypsa_prosumer.component.solved import market_prices, solved_sizes
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.households.values import on_snapshots
 from pypsa_prosumer.validators import as_numbers, require_memory
@@ -163,7 +163,7 @@ def _spot_prices(n: pypsa.Network, fleet: Fleet, positions: Array, given: Any) -
             refuse([Problem(NAME, None, "import_spot_factor", cause, remedy, refused=False)])
         return None
     if given is None:
-        given = n.c.buses.dynamic["marginal_price"]
+        given = market_prices(n)
     elif not isinstance(given, pd.DataFrame | pd.Series) and np.ndim(given):
         if np.shape(given) not in ((len(positions),), (len(n.snapshots),)):
             raise InputError(

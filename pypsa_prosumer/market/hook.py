@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from pypsa_prosumer._pypsa.as_built import own_change, remember
 from pypsa_prosumer._pypsa.budget import has_budget
 from pypsa_prosumer._pypsa.solving import in_optimize
 from pypsa_prosumer.bilevel.infeasible import explain_infeasibility
+from pypsa_prosumer.bilevel.lookahead import looking_ahead
 from pypsa_prosumer.bilevel.model import define_aggregators, in_model, require_aggregators
 from pypsa_prosumer.bilevel.problems import aggregator_problems
 from pypsa_prosumer.bilevel.results import add_to_buses, assign_with_aggregators
@@ -119,6 +121,12 @@ class SolveSteps:
             _refuse_all(n, snapshots)
         elif hook:  # perhaps a hook that has nothing to do with this package
             refuse(unbuildable(n))
+
+    def around_windows(
+        self, n: pypsa.Network, whole: range, kept: range
+    ) -> AbstractContextManager[None]:
+        """Return a context in which the aggregators know what follows each window."""
+        return looking_ahead(n, whole, kept)
 
     def around_build(self, n: pypsa.Network, build: Callable[[], None]) -> None:
         """Build the model, and record it so that later edits can be told from PyPSA's own work."""

@@ -164,7 +164,8 @@ def test_the_backstop_counts_in_the_budget_of_alternatives():
 
 @either_stack
 def test_without_a_backstop_it_is_infeasible():
-    assert must_run().optimize(extra_functionality=pro.extra_functionality)[1] == "infeasible"
+    with pytest.raises(pro.SolveError, match="35 MW more than the grid can take.*backstop_price"):
+        solve(must_run())
 
 
 BUYS = {"battery_e_nom_extendable": True, "battery_max_hours": 1, **LOSSY}

@@ -43,7 +43,7 @@ def test_a_moved_point_gives_a_clear_error(point, monkeypatch):
         monkeypatch.delattr(holder, name)
     place = re.escape(point.replace(":", "."))
     with pytest.raises(ImportError, match=f"pypsa.{place}.*PyPSA {pypsa.__version__}.*Upgrade"):
-        registration.register()
+        registration.register(SolveSteps())
 
 
 @pytest.mark.parametrize(("point", "names"), PARAMETERS.items())
@@ -66,8 +66,7 @@ def test_private_state_of_a_network():
 
 def test_registering_again_changes_nothing():
     before = [points.locate(point) for point in points.POINTS]
-    registration.register()
-    registration.wrap_optimize(SolveSteps())
+    registration.register(SolveSteps())
     assert all(points.locate(p) is found for p, found in zip(points.POINTS, before, strict=True))
 
 
@@ -80,7 +79,7 @@ def test_every_place_that_is_used_is_listed():
 
 def test_only_internals_reaches_into_a_network():
     private = re.compile(
-        r"\b_?n\._[a-z]\w*|^\s*(?:from|import) pypsa\.[\w.]*\b_|points\b.*\blocate\b", re.M
+        r"\b_?n\._[a-z]\w*|^\s*(?:from|import) pypsa\.[\w.]*\b_|points\b.*\b(?:locate|wrap)\b", re.M
     )
     found = {
         path.name: private.findall(path.read_text())

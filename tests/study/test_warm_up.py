@@ -89,7 +89,9 @@ def test_a_single_process_does_not_warm_up(tmp_path):
 def test_the_steps_that_would_compile_wait(tmp_path, monkeypatch, incomplete, margin, labels):
     monkeypatch.setattr(jit, "cache_is_incomplete", lambda: incomplete)
     n = weak_town()
-    plan = Plan(tmp_path, lambda _: n, Market(DispatchSettings(), margin=margin), StabilitySettings())
+    plan = Plan(
+        tmp_path, lambda _: n, Market(DispatchSettings(), margin=margin), StabilitySettings()
+    )
     planned = plan.steps([Run(OWN_NETWORK)], False)
     assert [step.label for step in planned if step.warm_up is compile_kernel] == labels
 

@@ -109,7 +109,7 @@ def _open_cycles(variable: str, axes: Axes, cycle: Array) -> None:
         a, label = (axes.values(row.labels.copy(data=t[..., k]), -1) for t in (coeffs, labels))
         # An asset's labels rise with time, and only the level before has a positive coefficient.
         wraps = present & (a > 0) & (label >= level) & np.isin(label, level[level >= 0])
-        rhs, opened = rhs - np.where(wraps, a * cycle, 0.0), opened or wraps.any()
+        rhs, opened = rhs - np.where(wraps, a * cycle, 0.0), opened or bool(wraps.any())
         terms.append((a, np.where(wraps, -1, label)))
     if opened:
         with own_change(m, name.__eq__):
@@ -156,5 +156,5 @@ def _define_misses(n: pypsa.Network, ends: Array, levels: Array, plan: Targets) 
     )
     used = misses.labels.values >= 0
     cost = price[used] * (1 if m.sense == "min" else -1)
-    terms = {"coeffs": (("_term",), cost), "vars": (("_term",), misses.labels.values[used])}
-    add_system_cost(m, linopy.LinearExpression(xr.Dataset(terms), m))
+    priced = {"coeffs": ("_term", cost), "vars": ("_term", misses.labels.values[used])}
+    add_system_cost(m, linopy.LinearExpression(xr.Dataset(priced), m))

@@ -86,11 +86,20 @@ class ProgrammeAnswers:
         self._steering = steering_costs(response.level)
         self._meter = np.array([level.variables[v] for v in ("p_import", "p_export")])
         self._member = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
-        self._batches = [
-            (columns, scaled(level, columns, rows))
-            for columns, rows in batches(level, np.ones(level.count, bool))
-        ]
-        self._solvers = [load(lp, solver="simplex") for _, lp in self._batches]
+        # Most variables are fixed in every optimum, and would only slow down each round.
+        lp, self._batches = level.lp, []
+        self._fixed = np.where(lp.lower < lp.upper, 0.0, lp.lower)
+        known = lp.matrix @ self._fixed
+        rest = level.changed(row_lower=lp.row_lower - known, row_upper=lp.row_upper - known)
+        for columns, rows in batches(level, np.ones(level.count, bool)):
+            part, free = scaled(rest, columns, rows), lp.lower[columns] < lp.upper[columns]
+            if free.any():
+                matrix = sparse.csr_array(part.matrix[:, free])
+                used = np.diff(matrix.indptr) > 0
+                of_columns = (a[free] for a in (part.cost, part.lower, part.upper))
+                of_rows = (a[used] for a in (matrix, part.row_lower, part.row_upper))
+                highs = load(Linear(*of_columns, *of_rows), solver="simplex")
+                self._batches.append((columns[free], part, highs))
         self._first, self._changes = np.empty(0), list[sparse.csr_array]()
 
     def _allowed(self) -> Linear:
@@ -115,7 +124,7 @@ class ProgrammeAnswers:
         np.maximum.at(largest, level.lp.problem, np.abs(cost))
         cost /= np.where(largest > 0, largest, 1.0)[level.lp.problem]
         x = np.zeros(len(cost))
-        for (columns, lp), highs in zip(self._batches, self._solvers, strict=True):
+        for columns, lp, highs in self._batches:
             highs.changeColsCost(
                 len(columns), np.arange(len(columns), dtype=np.int32), cost[columns]
             )
@@ -123,7 +132,7 @@ class ProgrammeAnswers:
             require_optimal(level, lp, highs)
             x[columns] = highs.getSolution().col_value
             highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)  # only the costs will change
-        x *= level.power_scale[level.lp.problem]
+        x = x * level.power_scale[level.lp.problem] + self._fixed
         if not self._changes:
             self._first = x
         self._changes.append(sparse.csr_array((x - self._first)[None]))
@@ -168,7 +177,7 @@ class AllAnswers:
     def reach(self) -> Array:
         """Return the most that each group can import and export, as far as its limits tell."""
         most = np.zeros((len(self.steered_groups), 2, len(self.fleet.snapshots)))
-        np.add.at(most, self._group, np.moveaxis(meter_reach(self.fleet), -1, 0))
+        np.add.at(most, self._group, np.moveaxis(np.array(meter_reach(self.fleet)), -1, 0))
         return np.moveaxis(most, 0, -1)
 
     def answer(self, prices: Array) -> Answer:

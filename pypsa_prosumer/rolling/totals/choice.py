@@ -8,7 +8,7 @@ import pypsa
 
 from pypsa_prosumer._pypsa.as_built import is_balance, is_untouched
 from pypsa_prosumer._pypsa.rows import is_nodal_balance
-from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators
+from pypsa_prosumer.component.aggregators import NAME, SIZES, aggregators, stores
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.rolling.options import RunOptions
 from pypsa_prosumer.rolling.solvers import is_plain_milp
@@ -20,8 +20,8 @@ logger = logging.getLogger(__name__)
 # With fewer aggregators at a bus on average, or fewer times snapshots, the full model is faster.
 _AT_A_BUS, _CELLS = 10, 10_000
 _FLEXIBLE_AT_A_BUS = 50  # `central` homes, and those with a slack, take many more rounds
-# A search for whole units proves less with totals, so it keeps the full model for longer.
-_CELLS_IN_A_SEARCH = 50_000
+# A search for whole units proves less with totals, and homes with several stores answer slowly.
+_CELLS_IF_HARD = 50_000
 
 
 class TotalsChoice(NamedTuple):
@@ -56,7 +56,8 @@ def choose_totals(
     many = count >= (_FLEXIBLE_AT_A_BUS if flexible.mean() > 0.2 else _AT_A_BUS) * buses.nunique()
     # A home on the spot price is only as near to its optimum as the totals are to theirs.
     many &= not c.static["import_spot_factor"].any()
-    many &= cells >= (_CELLS_IN_A_SEARCH if searches else _CELLS)
+    hard = searches or len(stores(n).static) > 0.2 * len(buses)
+    many &= cells >= (_CELLS_IF_HARD if hard else _CELLS)
     if not count or not (many if asked is None else asked):
         return TotalsChoice(used=False, required=False)
     choice = TotalsChoice(used=True, required=bool(asked))

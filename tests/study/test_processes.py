@@ -13,8 +13,9 @@ import psutil
 import pytest
 from small_networks import LOSSY, four_hours
 
+from pypsa_prosumer import InputError, __version__
 from pypsa_prosumer.processes import interrupts_deferred, new_executor
-from pypsa_prosumer.study import open_study, results, run_network
+from pypsa_prosumer.study import open_study, results, run_network, workers
 
 pytestmark = [
     pytest.mark.processes,
@@ -118,6 +119,7 @@ def test_ctrl_c_does_not_reach_the_first_worker_while_it_loads():
     # In a new process, where no resource tracker runs yet.
     script = """
 import signal, psutil
+from pypsa_prosumer import InputError, __version__
 from pypsa_prosumer.processes import interrupts_deferred, new_executor
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with interrupts_deferred():
@@ -155,6 +157,11 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(undisturbed, 
         info = client.scheduler_info()
         processes = {address: {"a": a, "b": b}[w["name"]] for address, w in info["workers"].items()}
         out = tmp_path / "out"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(workers, "__version__", "0.1.0")
+            with pytest.raises(InputError, match=f"is 0.1.0 here and {__version__} on the Dask"):
+                run_network(network, out, scheduler=info["address"], **QUICK)
+        assert not out.exists()
         study = pool.submit(run_network, network, out, scheduler=info["address"], **QUICK)
         (busy,) = wait_for(lambda: [w for w, tasks in client.processing().items() if tasks])
         processes[busy].kill()

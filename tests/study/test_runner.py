@@ -190,6 +190,27 @@ def test_shed_load_short_reserve_and_unsolved_hours_are_caveats(copy):
     assert study.summary["mean_margin_mw"].item() == pytest.approx(table["margin_mw"][1:].mean())
 
 
+@pytest.mark.either_stack(half=0)
+@pytest.mark.slow
+def test_the_preset_nem_bills_each_home_on_each_tariff(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "find_spec", lambda _: None)
+    monkeypatch.setattr(results, "render", lambda *_: "")
+    night = QUICK | {"start": "2010-07-05 01:00", "days": 2 / 24, "storage_hours": 0}
+    study = run_study(tmp_path, preset="nem", scenarios="HP", tariffs=["flat", "spot"], **night)
+    assert study.summary["tariff"].to_dict() == {"HP-0h-flat": "flat", "HP-0h-spot": "spot"}
+    assert study.settings["stability"]["p_limits"]
+    for run in study.runs:
+        n = study.network(run)
+        homes = n.c.prosumer_aggregators
+        spot = n.c.buses.dynamic.marginal_price[homes.static["bus"]].set_axis(homes.names, axis=1)
+        price = 268.3 if run.endswith("flat") else 240 + spot
+        expected = (homes.dynamic.demand * price).sum() + 1.12 * homes.static["homes"] * 2 / 24
+        bills = pd.read_csv(tmp_path / run / "bills.csv", index_col="aggregator")
+        np.testing.assert_allclose(bills["total"], expected[bills.index])
+        assert bills["priced"].all()
+        assert set(bills["home_type"]) == {"small", "medium", "large"}
+
+
 def test_a_folder_of_format_1_opens(tmp_path):
     """The archive was written by the first release. Never replace it: add one for a new format."""
     with zipfile.ZipFile(Path(__file__).with_name("format_1.zip")) as archive:

@@ -89,7 +89,8 @@ def _by_type(
         region: local_starts(demand.index, zone, network_timezone=NETWORK_TIMEZONE).hour  # type: ignore[union-attr]
         for region, zone in _TIMEZONES.items()
     }
-    rows, use = {}, {}
+    rows: dict[str, dict[str, Any]] = {}
+    use: dict[str, pd.Series] = {}
     for load, region in load_regions().items():
         hour, whole, shares = local_hours[region], demand[load], {}
         for kind, home in types.iterrows():

@@ -25,7 +25,8 @@ def self_consumption(n: pypsa.Network) -> pd.DataFrame:
     Parameters
     ----------
     n : pypsa.Network
-        A solved network. All solved snapshots count, each with its length in hours.
+        A solved network. All solved snapshots count: for energy by their length, and for the
+        bills as in `bills`.
 
     Returns
     -------

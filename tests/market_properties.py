@@ -65,10 +65,10 @@ def assert_same(a, b):
     assert a == pytest.approx(b, rel=1e-7), f"{a} is not {b}"
 
 
-def market_hook(market):
+def market_hook(market, may_lose=True):
     """Return the hook, at times with reserve from all that can give it, and with losses."""
     reserve = market.chance(0.5)
-    losses = "transmission_losses" not in market.options and market.chance(0.3)
+    losses = "transmission_losses" not in market.options and market.chance(0.3) and may_lose
     rows = [attrs for _, _, attrs in market.rows if attrs.get("active", True)]
     carriers = {attrs.get("carrier") for attrs in rows} & {
         "coal",
@@ -132,7 +132,8 @@ def one_window_is_optimize(seed, islands):
 def totals_cost_what_single_homes_do(seed, islands):
     market = Market(seed, islands, divisible=True)
     market.add_many_homes()
-    hook, n = market_hook(market), market.network()
+    # Only the full model can import and export at once, to get rid of surplus as losses.
+    hook, n = market_hook(market, may_lose=False), market.network()
     if market.quadratic or market.curves:
         raise Undecided("totals need a plain linear programme")
     found = rolled(n, market, len(n.snapshots), 0, hook, totals=True, totals_gap=1e-9)

@@ -183,7 +183,7 @@ def homes(release: str | None) -> pd.DataFrame:
 
 def network_homes(nem14: Maker) -> pd.DataFrame:
     """A week with 2,800 different homes, against the same with 28 aggregators."""
-    roll(nem14("MP", start=SUMMER, days=1), stop=None, totals=True)  # loads all code
+    roll(nem14("MP", start=SUMMER, days=2), stop=None, totals=True)  # loads all code
     rows = {}
     for times in (1, 100):
         n = nem14("MP", start=SUMMER, days=7)
@@ -200,7 +200,7 @@ def freedoms(nem14: Maker) -> pd.DataFrame:
         "slack of 0.01": ("import_slack_pu", 0.01),
         "central": ("behaviour", "central"),
     }
-    roll(nem14("MP", start=SUMMER, days=1), stop=None)  # loads all code
+    roll(nem14("MP", start=SUMMER, days=2), stop=None)  # loads all code
     seconds = {}
     for start in (SUMMER, WINTER):
         for kind, (attr, value) in kinds.items():

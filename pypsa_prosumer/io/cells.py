@@ -1,7 +1,6 @@
 """Read a text file or a sheet of a workbook into a DataFrame of text."""
 
 import codecs
-import csv
 import datetime as dt
 import io
 import re
@@ -10,7 +9,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -34,6 +33,7 @@ MAX_BYTES = 250_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 200_000
+MAX_CELL_LENGTH = 2**17
 
 _MARKS = (  # UTF-32's mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,6 +44,8 @@ _MARKS = (  # UTF-32's mark starts with that of UTF-16.
 )
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_QUOTED = re.compile(r'"(?<![^\s;|,]")[^"]*"')  # only from the start of a cell
+_LAST_LINE = 'end"'  # It closes a quoted cell that is still open, and is otherwise a row.
 _TRIM = "Keep only the period and the columns that you need."
 _SAVE = "Save it as .csv or .xlsx."
 
@@ -73,15 +75,9 @@ class Cells:
     def from_rows(cls, source: str, numbered: Iterable[tuple[int, list[str]]]) -> "Cells":
         """Return the cells of rows of any length, which come with their row numbers."""
         rows = {line: row for line, row in numbered if row}
-        width = max(map(len, rows.values()), default=0)
-        if width > MAX_COLUMNS:
-            line = max(rows, key=lambda line: len(rows[line]))
-            raise InputError(
-                f"{source}, row {line} holds more than the limit of {MAX_COLUMNS:,} cells. {_TRIM}"
-            )
-        check_shape(source, len(rows), len(rows) * width)
-        padded = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)
-        return cls.from_frame(source, pd.DataFrame(padded, list(rows), dtype=object))
+        _check_width(source, len(rows), max(map(len, rows.values()), default=0))
+        frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+        return cls.from_frame(source, frame.where(frame.notna(), ""))
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -160,17 +156,19 @@ def check_shape(source: object, rows: int, cells: int, times: int = 1) -> None:
         )
 
 
-def read_cells(
-    path: Path, options: ReadOptions, likely_sheet: str, other_sheets: Collection[str] = ()
-) -> Cells:
-    """Read delimited text or one sheet of a workbook, whatever the file's name says."""
-    return parse_cells(str(path), read_bytes(path), options, likely_sheet, other_sheets)
+def _check_width(source: str, rows: int, width: int) -> None:
+    """Raise `InputError` if a table is too large once every row is as wide as the widest."""
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has a row with more than the limit of {MAX_COLUMNS:,} cells. {_TRIM}"
+        )
+    check_shape(source, rows, rows * width)
 
 
 def parse_cells(
     path: str, data: bytes, options: ReadOptions, likely_sheet: str, others: Collection[str] = ()
 ) -> Cells:
-    """Return the cells in a file's content.
+    """Return the cells of delimited text or of one sheet, whatever the file's name says.
 
     Of a workbook's sheets, `likely_sheet` is read if it exists, and `others` are passed over.
     """
@@ -193,44 +191,53 @@ def _text_cells(path: str, text: str) -> Cells:
     if text.lstrip()[:3] == "```":  # copied from Markdown
         text = re.sub(r"(?m)^```\w* *$", "", text)
     delimiter = _delimiter(text)
-    frame = _read_csv(path, text, delimiter)
-    if frame is None:
-        cells = Cells.from_rows(path, _csv_rows(path, text, delimiter))
-    else:
-        cells = Cells.from_frame(path, frame)
+    cells = Cells.from_frame(path, _read_csv(path, text, delimiter))
     *above, last = (line.count(delimiter) for line in text[-100_000:].rsplit("\n", 4)[-4:])
     cells.delimiter = delimiter
     cells.cut_short = not text.endswith("\n") and last < min(above, default=0)
     return cells
 
 
-def _read_csv(path: str, text: str, delimiter: str) -> pd.DataFrame | None:
-    """Return a row for each line, or None if pandas cannot give that.
+class _LineByLine(io.StringIO):
+    """Text that is read a line at a time, as pandas overflows if it pads short rows in a block."""
 
-    It cannot where a quoted cell holds a line break, and it gives up on some files whose rows
-    differ much in length. The `csv` module then reads the file, or finds the row that is at fault.
-    That module is also faster for a short and wide table, as pandas takes its time for each column.
-    """
+    def read(self, size: int | None = None) -> str:
+        return self.readline()
+
+
+def _read_csv(path: str, text: str, delimiter: str) -> pd.DataFrame:
+    """Return the rows as text, indexed by the number of the line on which each starts."""
     lines = text.removesuffix("\n").split("\n")
-    count, width = len(lines), 1 + max(line.count(delimiter) for line in lines)
-    if count < 2000 < 20 * width or max(map(len, lines)) > csv.field_size_limit():
-        return None
-    del lines
-    check_shape(path, count, count * width)
-    header = delimiter.join(map(str, range(width)))  # pandas takes the width from the first row
-    with suppress(pd.errors.ParserError):
-        frame = pd.read_csv(
-            io.BytesIO(f"{header}\n{text}".encode(errors="replace")),
-            sep=delimiter,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-        if len(frame) == count:
-            frame.index = pd.RangeIndex(1, count + 1)
-            return frame
-    return None
+    width, frame = 1 + max(line.count(delimiter) for line in lines), None
+    while frame is None:
+        _check_width(path, len(lines), width)
+        first = delimiter.join("x" * width)  # pandas takes the width from the first row.
+        try:
+            frame = pd.read_csv(
+                _LineByLine("\n".join([first, *lines, _LAST_LINE])),
+                sep=delimiter,
+                header=None,
+                converters=dict.fromkeys(range(width), str),
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                encoding_errors="replace",
+            )
+        except pd.errors.ParserError:  # A row that spans lines may be wider than any of them.
+            width *= 2
+
+    remedy = "Correct the row, or, if the file was cut short, download it again."
+    if spans_lines := len(frame) < len(lines) + 2:
+        breaks = np.array(["".join(row).count("\n") for row in frame.to_numpy()])
+        frame.index += breaks.cumsum() - breaks
+    if frame.iat[-1, 0] != _LAST_LINE:
+        line = frame.index[-1]
+        raise InputError(f"{path}, row {line}: a quotation mark is never closed. {remedy}")
+    if spans_lines or max(map(len, lines)) > MAX_CELL_LENGTH:
+        longest = frame.map(len).max(axis=1)
+        if longest.max() > MAX_CELL_LENGTH:
+            raise InputError(f"{path}, row {longest.idxmax()}: a cell is far too long. {remedy}")
+    return frame.iloc[1:-1]
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -273,42 +280,19 @@ def _normalised(text: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-
-
 def _delimiter(text: str) -> str:
     """Return the delimiter that gives most rows one length. In a tie, a comma may be decimal."""
     if declared := re.match(r'"?sep=([,;|\t])', text):
         return declared[1]
-    sample = "\n".join(text[:1_000_000].split("\n", 400)[:400])
+    sample = _QUOTED.sub("cell", "\n".join(text[:1_000_000].split("\n", 400)[:400]))
     marks = [mark for mark in "\t;|," if mark in sample] or ["\t"]
 
     def rows_alike(delimiter: str) -> int:
-        try:
-            rows = islice(_reader(sample, delimiter), 200)
-            return max(Counter(len(row) for row in rows if any(row[1:])).values(), default=0)
-        except csv.Error:
-            return 0
+        rows = (line.split(delimiter) for line in sample.split("\n")[:200])
+        widths = Counter(len(row) for row in rows if "".join(row[1:]).strip(" "))
+        return max(widths.values(), default=0)
 
     return max(marks, key=rows_alike) if marks[1:] else marks[0]
-
-
-def _csv_rows(path: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row with the number of the line on which it starts."""
-    # An added empty line shows whether an open quote has swallowed the rest of the file.
-    reader, start, line, row = _reader(text + "\n\n", delimiter), 1, 1, []
-    remedy = "Correct the row, or, if the file was cut short, download it again."
-    try:
-        for row in reader:
-            start = line
-            yield start, row
-            line = reader.line_num + 1
-    except csv.Error:
-        fault = "a cell is far too long, or a quotation mark is never closed."
-        raise InputError(f"{path}, row {line}: {fault} {remedy}") from None
-    if row:
-        raise InputError(f"{path}, row {start}: a quotation mark is never closed. {remedy}")
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pypsa_prosumer.io.attributes import AGGREGATORS, OWNED, TableKind
-from pypsa_prosumer.io.cells import SUFFIXES, read_cells, sheet_names
+from pypsa_prosumer.io.cells import SUFFIXES, parse_cells, read_bytes, sheet_names
 from pypsa_prosumer.io.labels import key, suggestion
 from pypsa_prosumer.io.options import options_for, refuse_unused
 from pypsa_prosumer.io.sources import find_files, split_reference
@@ -56,7 +56,7 @@ class ProsumerTable:
         self._in_a_sheet = bool(sheet)
         self._sheets = [] if sheet else sheet_names(path)
         others = [name for name in self._sheets if key(name) in (*self._attributes, *_OWNED_LABELS)]
-        cells = read_cells(path, options, kind.sheet, others)
+        cells = parse_cells(str(path), read_bytes(path), options, kind.sheet, others)
 
         known = [len(set(map(kind.column, row)) - {None}) for row in cells.head[:50]]
         widest = max(range(len(known)), key=lambda row: len(cells.head[row]))

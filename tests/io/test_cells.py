@@ -183,7 +183,7 @@ def test_limit_counts_a_workbook_unpacked(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", " " * 20_000)
     with pytest.raises(InputError, match="more than the limit"):
-        cells.read_cells(tmp_path / "big.xlsx", ReadOptions(), "")
+        cells.parse_cells("big.xlsx", (tmp_path / "big.xlsx").read_bytes(), ReadOptions(), "")
 
 
 def test_options_from_a_command_line():

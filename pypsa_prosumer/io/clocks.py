@@ -1,46 +1,47 @@
 """Find the zone of a file's clock, and convert its stamps to the network's."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.io.metadata import Metadata
 from pypsa_prosumer.io.stamps import Stamps
 from pypsa_prosumer.io.values import SeriesValues
-from pypsa_prosumer.io.zones import Seconds, fixed, nearest_zone, standard_offset, to_utc
+from pypsa_prosumer.io.zones import (
+    Seconds,
+    fixed,
+    nearest_zone,
+    seasonal_offsets,
+    standard_offset,
+    to_utc,
+)
 
 
-class ConvertedStamps(NamedTuple):
-    """A series' stamps, one for each value."""
+def on_network_clock(
+    values: SeriesValues, network: str | None
+) -> tuple[Seconds, np.ndarray, str | None]:
+    """Return each value's time, whether it is unclear, and the zone that it was converted from.
 
-    clock: Seconds  # as the file writes them
-    times: Seconds  # in the standard time of the network's zone, if the file has a `zone`
-    unclear: np.ndarray  # whether a change of the clocks skips the stamp, or repeats a single one
-    zone: str | None  # None if the file is on the network's clock
-
-
-def on_network_clock(values: SeriesValues, network: str | None) -> ConvertedStamps:
-    """Return the stamps of all parts of a series, for a network in the zone `network` if known."""
+    Times are in the standard time of the zone `network`. If no zone is returned, the file is on the
+    network's clock, and they are as it writes them. A time is unclear if a change of the clocks
+    skips it, or repeats it while the file has it once.
+    """
     # Stamps in the network's own zone stay as they are, unless a file has an hour twice.
     stamps = [meta.stamps for meta in values.parts if meta.stamps]
     as_written = all(s.offset is None and s.zone == stamps[0].zone for s in stamps) and all(
         pd.Index(values["time"][here]).is_unique for here in values.slices
     )
     parts = [_convert(values, part, network, as_written) for part in range(len(values.parts))]
-    for part, here in zip(parts, values.slices, strict=True):
-        if bool(part.zone) != bool(parts[0].zone):
+    times, unclear, zones = zip(*parts, strict=True)
+    for zone, here in zip(zones, values.slices, strict=True):
+        if bool(zone) != bool(zones[0]):
             fault = f"only one of this and {values.place(0)} states a time zone. Give it in both."
             raise values.error(here.start, fault)
-    clock, times, unclear = (
-        np.concatenate(arrays) for arrays in zip(*(p[:3] for p in parts), strict=True)
-    )
-    return ConvertedStamps(clock, times, unclear, parts[0].zone)
+    return np.concatenate(times), np.concatenate(unclear), zones[0]
 
 
 def _convert(
     values: SeriesValues, part: int, network: str | None, as_written: bool
-) -> ConvertedStamps:
+) -> tuple[Seconds, np.ndarray, str | None]:
     meta, here = values.parts[part], values.slices[part]
     if not meta.stamps:
         fault = "it numbers the rows, but dates are needed. Write them as 2010-01-12 13:30."
@@ -53,7 +54,7 @@ def _convert(
         fault = "its time has no offset from UTC, but other rows have one. Give it in every row."
         raise meta.table.error(fault, values["row"][here][given.argmin()], meta.stamps.column)
     if not given.any() and (not zone or (zone == network and as_written)):
-        return ConvertedStamps(clock, clock, unclear, None)
+        return clock, unclear, None
     if not network:
         raise meta.table.error(
             f"its times are in {zone or 'a zone'}, and the network's snapshots have none. Set the "
@@ -65,9 +66,7 @@ def _convert(
         # Newest first or not: the order tells the two 02:00 of a clock change apart.
         order = np.flatnonzero(~given)[:: -1 if clock[0] > clock[-1] else 1]
         utc[order], unclear[order] = to_utc(clock[order], zone)
-    return ConvertedStamps(
-        clock, utc + standard_offset(network), unclear, zone or fixed(offset.min())
-    )
+    return utc + standard_offset(network), unclear, zone or fixed(offset.min())
 
 
 def _file_zone(meta: Metadata, stamps: Stamps, network: str | None) -> str | None:
@@ -80,7 +79,7 @@ def _file_zone(meta: Metadata, stamps: Stamps, network: str | None) -> str | Non
             _check_site(meta, network)
         zone = option or network
         return fixed(standard_offset(zone)) if zone else None
-    if option and layout.zone and _offsets(option) != _offsets(layout.zone):
+    if option and layout.zone and seasonal_offsets(option) != seasonal_offsets(layout.zone):
         warn_of_overruling(meta, f"timezone={option}", layout.zone)
     if not option and network and stamps.offset is None and "local" in stamps.header.lower():
         raise meta.table.error(
@@ -114,10 +113,6 @@ def _check_site(meta: Metadata, network: str) -> None:
                 f"be in the network's zone, {network}. Set the read option timezone to the site's "
                 f"zone, such as {likely or fixed(3600 * round(meta.longitude / 15))}."
             )
-
-
-def _offsets(zone: str) -> list[object]:
-    return [pd.Timestamp(day, tz=zone).utcoffset() for day in ("2024-01-15", "2024-07-15")]
 
 
 def warn_of_overruling(meta: Metadata, option: str, specified: str) -> None:

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from pypsa_prosumer.io.units import split_unit
@@ -26,6 +26,12 @@ def key(name: str) -> str:
     if match := _AEMO_REGION.fullmatch(text) or _AS_FLOAT.fullmatch(text):
         return match[1]
     return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[\s_-]+", "_", text))
+
+
+def has_columns(header: Iterable[str], *columns: Collection[str]) -> bool:
+    """Return whether a header has all these columns, each under one of the keys given for it."""
+    keys = set(map(key, header))
+    return not any(map(keys.isdisjoint, columns))
 
 
 class Names:

@@ -172,14 +172,10 @@ def read_day_rows(cells: Cells, options: ReadOptions) -> Parsed | None:
     units = _unit_column(table)
     # Of the columns before the periods, those that tell a day's rows apart name the series.
     keys: list[int] = []
-
-    def distinct_rows(columns: list[int]) -> int:
-        return int((~pd.DataFrame(table.text[:, columns], dtype=object).duplicated()).sum())
-
-    count = distinct_rows(times.columns)
+    count = len(table.groups(times.columns))
     for column in range(periods.start):
         if column not in (*times.columns, *units):
-            finer = distinct_rows([*times.columns, *keys, column])
+            finer = len(table.groups([*times.columns, *keys, column]))
             if finer > count or key(table.headers[column]) in _REGIONS + _KEYS:
                 keys, count = [*keys, column], finer
     stated = [table.unit(column) for column in (periods.start, *times.columns)]

@@ -14,13 +14,14 @@ from pypsa_prosumer.io.labels import key
 from pypsa_prosumer.io.metadata import Metadata
 from pypsa_prosumer.io.registers import differences, is_cumulative
 from pypsa_prosumer.io.stamps import DAY
+from pypsa_prosumer.io.times import TYPICAL_YEAR
 from pypsa_prosumer.io.values import SeriesValues
-from pypsa_prosumer.io.zones import Seconds, as_time
+from pypsa_prosumer.io.zones import Seconds, as_seconds, as_time
 
 _SAYS_END = re.compile(r"settlementdate|intervaldatetime|(?<!week)(?<!cal)end")
 _SAYS_START = re.compile(r"start|begin|^from|from$")
 _AEMO_HEADER = re.compile(r"(nsw|qld|vic|sa|tas)1\b", re.I)
-_LEAP_DAY = 59 * DAY  # after the start of the year
+_LEAP_DAY = 60  # of a leap year
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def minutes(step: pd.Timedelta | int) -> str:
 
 def read_periods(values: SeriesValues, network_zone: str | None) -> Periods:
     """Return the periods of a series, for a network on the clock of `network_zone` if known."""
-    clock, times, unclear, zone = on_network_clock(values, network_zone)
+    times, unclear, zone = on_network_clock(values, network_zone)
+    clock = values["time"].astype("datetime64[s]").astype(np.int64)  # as the file writes them
     given = np.nan_to_num(values["length"]).astype(np.int64)  # 0 where the file gives no length
     order = np.flatnonzero(~unclear)
     order = order[np.argsort(times[order], kind="stable")]
@@ -248,41 +250,29 @@ def _is_stamped_at_end(
     return shapes == {"end"}
 
 
-def year_of(times: Seconds) -> Seconds:
-    """Return the calendar year of each time."""
-    return times.astype("datetime64[s]").astype("datetime64[Y]").astype(np.int64) + 1970
-
-
-def _new_year(year: int) -> int:
-    return int(np.datetime64(f"{year:04}-01-01T00:00:00").astype(np.int64))
-
-
 def repeat_year(periods: Periods, year: int, needed: Seconds, shift: int) -> Periods | None:
     """Return the periods of `year` on the same dates in the years of the times that are `needed`.
 
     The file's calendar is `shift` seconds behind the periods' clock. 28 February stands in for a
     29th that the file lacks.
     """
-    clock = periods.begins - shift
-    inside = year_of(clock) == year
-    if not inside.any():
-        return None
-    since, values = clock[inside] - _new_year(year), periods.positions[inside]
-    if not calendar.isleap(year):
-        since = since + DAY * (since >= _LEAP_DAY)
-    if not (since // DAY == 59).any():
-        eve, at = since // DAY == 58, np.searchsorted(since, _LEAP_DAY)
-        since, values = np.insert(since, at, since[eve] + DAY), np.insert(values, at, values[eve])
+    own = pd.Series(periods.positions, (periods.begins - shift).astype("datetime64[s]"))
+    typical = _in_year(own[own.index.year == year], TYPICAL_YEAR)
+    if not (typical.index.dayofyear == _LEAP_DAY).any():
+        leap_day = typical[typical.index.dayofyear == _LEAP_DAY - 1].shift(freq="D")
+        typical = pd.concat([typical, leap_day]).sort_index()
+    common = typical[typical.index.dayofyear != _LEAP_DAY]
 
-    begins, found = [], []
-    for target in np.unique(year_of(needed - shift)).tolist():
-        common = not calendar.isleap(target)
-        kept = ~(common & (since // DAY == 59))
-        begins.append(
-            _new_year(target) + shift + (since - DAY * (common & (since >= _LEAP_DAY)))[kept]
-        )
-        found.append(values[kept])
-    starts = np.concatenate(begins)
-    if not len(starts):
+    years = sorted(pd.DatetimeIndex((needed - shift).astype("datetime64[s]")).year.unique())
+    found = pd.concat([_in_year(typical if calendar.isleap(y) else common, y) for y in years])
+    if found.empty:
         return None
-    return replace(periods, begins=starts, positions=np.concatenate(found), unclear={})
+    begins = as_seconds(found.index) + shift
+    return replace(periods, begins=begins, positions=found.to_numpy(), unclear={})
+
+
+def _in_year(values: pd.Series, year: int) -> pd.Series:
+    """Return the values of one year on the same dates of another."""
+    if values.empty:
+        return values
+    return values.shift(freq=pd.DateOffset(years=int(year - values.index[0].year)))

@@ -13,7 +13,7 @@ from pypsa_prosumer.io.cells import MAX_CELLS, Array, Rows, check_shape
 from pypsa_prosumer.io.choice import Catalogue, FileSeries
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.options import ReadOptions
-from pypsa_prosumer.io.periods import Periods, minutes, read_periods, repeat_year, year_of
+from pypsa_prosumer.io.periods import Periods, minutes, read_periods, repeat_year
 from pypsa_prosumer.io.publishers import read_files
 from pypsa_prosumer.io.registers import is_cumulative, refuse_running_totals
 from pypsa_prosumer.io.stamps import DAY
@@ -43,8 +43,8 @@ class SeriesFile:
         self.name = self.table.source if len(files) == 1 else str(path)
         self.catalogue, self._attribute = Catalogue(self.name, parsed), attribute
         self.error = self.catalogue.error
-        # A file may hold thousands of series, so only the latest few are kept.
-        self._periods = lru_cache(4)(lambda series: read_periods(SeriesValues(series), zone))
+        # A file may hold thousands of series, so only the periods of the latest few are kept.
+        self.periods = lru_cache(4)(lambda series: read_periods(SeriesValues(series), zone))
 
     def require(self, name: str) -> FileSeries:
         """Return the series of that name, or raise an error that offers the closest."""
@@ -52,10 +52,6 @@ class SeriesFile:
         if others:
             raise self.error(f"there is no column {quoted(name)}. Add or rename one.")
         return first
-
-    def periods(self, series: FileSeries) -> Periods:
-        """Return the periods for which a series has values."""
-        return self._periods(series)
 
     def own_starts(self, series: FileSeries) -> pd.DatetimeIndex:
         """Return the start of every period from a series' first to its last."""
@@ -151,7 +147,7 @@ class SeriesFile:
             return found
         remedy = "Give a file that covers every period."
         if not year and periods.begins[-1] + periods.seconds - periods.begins[0] >= 365 * DAY:
-            whole = year_of(periods.begins[-1:] - 183 * DAY)[0]
+            whole = pd.Timestamp(periods.begins[-1] - 183 * DAY, unit="s").year
             remedy = f"{remedy[:-1]}, or let one year stand for all: the read option year={whole}."
         raise self.error(
             f"it runs {self._span(periods)}"
@@ -185,10 +181,6 @@ class SeriesFile:
 
     def _at(self, periods: Periods, values: Array, slot: Rows) -> tuple[Array, Rows]:
         """Return the means in the wanted `slot`s, and the series' values that gave them."""
-        if periods.begins[-1] - periods.begins[0] == (len(periods.begins) - 1) * periods.seconds:
-            found = values[used := periods.positions[slot]]
-            if not np.isnan(found).any():
-                return found, used
         slots = (periods.begins - periods.begins[0]) // periods.seconds
         known = ~np.isnan(values[periods.positions])
         edges, places = (

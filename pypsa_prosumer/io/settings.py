@@ -1,6 +1,5 @@
 """Read TOML files of settings, and check single settings."""
 
-import math
 import tomllib
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -8,7 +7,6 @@ from typing import Any
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.labels import suggestion
-from pypsa_prosumer.validators import Range, require_number
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -46,8 +44,3 @@ def check_type(name: str, value: Any, kind: type, wanted: str) -> None:
     """Raise `InputError` for a value of another type."""
     if not isinstance(value, kind):
         raise InputError(f"{name} is {value!r}. Give {wanted}.")
-
-
-def check_number(name: str, value: Any, below: float = math.inf) -> float:
-    """Return a setting as a float of 0 or more. -0.0 becomes 0.0, as runs are named after it."""
-    return abs(require_number(value, name, Range(0, below, True, False)))

@@ -7,6 +7,7 @@ each distinct time of day once.
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -155,20 +156,13 @@ def _read(
     table: TextTable, column: int, cells: Texts, dated: bool, consecutive: bool
 ) -> tuple[Array, Texts]:
     """Return the seconds since 1970, or since midnight if not `dated`, and each cell's zone."""
-    codes, times = pd.factorize(cells)
     if dated:
-        dates, times = np.frompyfunc(_split_stamp, 1, 2)(times)
-    time_codes, times = pd.factorize(times)
-    time_codes = time_codes[codes]
-    seconds, zones = _times_of_day(times)
+        dates, cells = np.frompyfunc(cache(_split_stamp), 1, 2)(cells)
+    seconds, zones = _times_of_day(cells)
     fault = f"is not a date and time. Write it as {_EXAMPLE}, or delete the row."
-    table.refuse_cells(pd.isna(zones)[time_codes], column, fault)
-    seconds = seconds[time_codes]
+    table.refuse_cells(pd.isna(zones), column, fault)
     table.refuse_cells(np.isnan(seconds), column, f"is not a valid time. Write it as {_EXAMPLE}.")
-    if dated:
-        date_codes, dates = pd.factorize(dates)
-        seconds += _days(table, column, dates, date_codes[codes], consecutive)
-    return seconds, zones[time_codes]
+    return seconds + (_days(table, column, dates, consecutive) if dated else 0), zones
 
 
 def _split_stamp(text: str) -> tuple[str, ...]:
@@ -183,6 +177,7 @@ def _match_time(text: str) -> re.Match[str] | None:
 
 def _times_of_day(cells: Texts) -> tuple[Array, Texts]:
     """Return the seconds since midnight, and the zone or None for a cell that has no time."""
+    codes, cells = pd.factorize(cells)
     # 0 to 23 are hours, as in 2024010113. Otherwise 30 is 00:30, without its leading zeros.
     hours_alone = all(len(cell) == 2 and cell.isdecimal() for cell in cells)
     texts, zones, next_day = [], np.full(len(cells), None), np.zeros(len(cells))
@@ -195,13 +190,13 @@ def _times_of_day(cells: Texts) -> tuple[Array, Texts]:
         hour = "12" if half and not int(hour) else hour
         texts.append(f"{hour}:{minute}:{second or 0}.{fraction[:6] or 0}{half and half + 'm'}")
         zones[at] = zone if match else None
-    return np.round(_parse(texts, ("%H:%M:%S.%f", "%I:%M:%S.%f%p")) % DAY) + next_day, zones
+    seconds = np.round(_parse(texts, ("%H:%M:%S.%f", "%I:%M:%S.%f%p")) % DAY) + next_day
+    return seconds[codes], zones[codes]
 
 
-def _days(
-    table: TextTable, column: int, dates: Texts, codes: np.ndarray, consecutive: bool
-) -> Array:
-    """Return the seconds from 1970 to each row's date, which is `dates[codes]`."""
+def _days(table: TextTable, column: int, dates: Texts, consecutive: bool) -> Array:
+    """Return the seconds from 1970 to each row's date."""
+    codes, dates = pd.factorize(dates)
     fields = [" ".join(re.findall(rf"\d+|{'|'.join(MONTHS)}", date.lower())) for date in dates]
     days, order = _parse(fields, _FORMATS), ""
     if (numeric := np.isnan(days)).any():

@@ -237,8 +237,7 @@ def _add_time_of_day(
     """Add a time of day, an hour, or a period that is counted from 1."""
     header = f"{days.header} {table.headers[column]}"
     if is_clock(table.text[0, column]):
-        codes, texts = pd.factorize(table.column(column))
-        seconds = seconds_of_day(texts)[codes]
+        seconds = seconds_of_day(table.column(column))
         table.refuse_cells(np.isnan(seconds), column, "is not a time of day. Write it as 13:30.")
         return replace(days, header=header, clock=days.clock + seconds.astype(np.int64))
     numbers = _whole_numbers(table, column, int(counts), 288 if counts else 24)

@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pypsa_prosumer.dates import parse_timezone
+from pypsa_prosumer.errors import InputError
+
 Seconds = NDArray[np.int64]  # since 1970, on some clock
 
 NEM_TIME = "UTC+10:00"
@@ -49,10 +52,6 @@ _UNCLEAR = re.compile(
     r"[ecmpabih][sd]t|[ecmp]pt|[ecmp]t|[wce]es?t|mes?z|a[ecw]t|nzt|msk|brt|wat|eat|cat|lst|dst"
     r"|eastern|central|mountain|pacific|western|standard|daylight|summer|solar|market"
 )
-_PLAIN_WORDS = {  # They spare the look into the tz database.
-    *("time", "date", "timestamp", "datetime", "settlementdate", "interval", "snapshot"),
-    *("start", "end", "hour", "period", "local"),
-}
 
 
 def fixed(seconds: float) -> str:
@@ -62,8 +61,9 @@ def fixed(seconds: float) -> str:
 
 
 @cache
-def _names() -> dict[str, str]:
-    return {name.lower(): name for name in available_timezones()}
+def _cities() -> set[str]:
+    names = (name.lower() for name in available_timezones())
+    return {name.rpartition("/")[2] for name in names if _AREA.fullmatch(name)}
 
 
 def zone_in(header: str) -> str | None:
@@ -78,9 +78,10 @@ def zone_in(header: str) -> str | None:
         re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", normalize("NFKC", header)).lower().replace("−", "-")
     )
     if area := _AREA.search(text):
-        if area[0] not in _names():
-            raise ValueError(area[0])
-        return _names()[area[0]]
+        try:
+            return parse_timezone(area[0])
+        except InputError:
+            raise ValueError(area[0]) from None
     if shifted := _SHIFTED.search(text):
         sign, hours, minutes, fraction = shifted.groups("0")
         seconds = 3600 * float(f"{hours}.{fraction}") + 60 * int(minutes)
@@ -98,9 +99,7 @@ def zone_in(header: str) -> str | None:
     unclear = [word for word in words if _UNCLEAR.fullmatch(word) or (known and word in HOURS)]
     unclear += re.findall(r"[(\[](?!start|last|first|unit)([a-z]{2,4}t)[)\]]", text)
     unclear += re.findall(r"[(\[](?!END|DATE|TIME|HOUR|ISO|FROM|HH|MIN)([A-Z]{3,4})[)\]]", header)
-    if not unclear and set(words) - _PLAIN_WORDS:
-        cities = {name.rpartition("/")[2] for name in _names() if _AREA.fullmatch(name)}
-        unclear = [word for word in words if word in cities]
+    unclear += [word for word in words if word in _cities()]
     if unclear:
         raise ValueError(unclear[0])
     return None
@@ -114,10 +113,15 @@ def offset_of(zone: str) -> float:
     return 3600 * (HOURS | SEASONAL_HOURS).get(zone, np.nan)
 
 
+def seasonal_offsets(zone: object) -> list[int]:
+    """Return a zone's seconds from UTC in January and in July."""
+    days = (pd.Timestamp(day, tz=zone) for day in ("2024-01-15", "2024-07-15"))
+    return [round(day.utcoffset().total_seconds()) for day in days]
+
+
 def standard_offset(zone: object) -> int:
     """Return a zone's seconds from UTC when there is no daylight saving."""
-    days = (pd.Timestamp(day, tz=zone) for day in ("2024-01-15", "2024-07-15"))
-    return round(min(day.utcoffset().total_seconds() for day in days))
+    return min(seasonal_offsets(zone))
 
 
 def nearest_zone(latitude: float, longitude: float) -> str | None:

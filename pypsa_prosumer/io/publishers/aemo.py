@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_prosumer.io.cells import Cells
-from pypsa_prosumer.io.labels import key
+from pypsa_prosumer.io.labels import has_columns, key
 from pypsa_prosumer.io.layouts import read_columns
 from pypsa_prosumer.io.metadata import NULL, Layout, Metadata, Parsed
 from pypsa_prosumer.io.options import ReadOptions
@@ -35,7 +35,7 @@ _ESTIMATES = ("measurement", "satellite", "daily")  # of rooftop PV, the best fi
 
 def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read a table with rows by region and interval."""
-    header = cells.find_row(lambda r: all(set(map(key, r)) & set(n) for n in (TIMES, PLACES)), 30)
+    header = cells.find_row(lambda row: has_columns(row, TIMES, PLACES), 30)
     return None if header is None else read_table(LAYOUT, TextTable.below(cells, header, options))
 
 

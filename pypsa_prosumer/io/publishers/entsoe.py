@@ -10,7 +10,6 @@ PT15M.
 import re
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.io.cells import Cells
@@ -84,12 +83,10 @@ def _read_extract(table: TextTable) -> Parsed | None:
     if time is None or length is None or area is None:
         return None
     stamps = read_stamps(table, time, consecutive=True)
-    codes, texts = pd.factorize(table.column(length))
-    matches = (re.fullmatch(r"PT([1-9][0-9]?)M", text.upper()) for text in texts)
-    lengths = np.array([60 * int(match[1]) if match else 0 for match in matches])[codes]
-    table.refuse_cells(
-        lengths == 0, length, "is not a length such as PT15M. Download the file again."
-    )
+    minutes = pd.Series(table.column(length)).str.extract(r"(?i)^PT([1-9][0-9]?)M$")[0]
+    fault = "is not a length such as PT15M. Download the file again."
+    table.refuse_cells(minutes.isna().to_numpy(), length, fault)
+    lengths = 60 * minutes.to_numpy(int)
     times = Times(replace(stamps, zone="UTC", lengths=lengths), [time, length])
 
     keys = [area, *table.find_all("contracttype", "sequence", "production type")]

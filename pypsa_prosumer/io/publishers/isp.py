@@ -17,12 +17,13 @@ LAYOUT = Layout("AEMO ISP trace", stamps="start", zone=NEM_TIME)
 _HEADER = ["year", "month", "day", *map(str, range(1, 49))]
 
 
+def _is_header(row: list[str]) -> bool:
+    return [whole_number_text(cell).lstrip("0") for cell in row] == _HEADER
+
+
 def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read Year, Month, Day and 48 numbered half hours."""
-    if (
-        cells.find_row(lambda row: [whole_number_text(c).lstrip("0") for c in row] == _HEADER, 30)
-        is None
-    ):
+    if cells.find_row(_is_header, 30) is None:
         return None
     parsed = read_day_rows(cells, options) or []
     return [(data, replace(meta, layout=LAYOUT)) for data, meta in parsed]

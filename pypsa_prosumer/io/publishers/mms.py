@@ -8,13 +8,14 @@ order its columns differently from month to month.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.cells import Cells, Rows
-from pypsa_prosumer.io.labels import key, quoted
+from pypsa_prosumer.io.labels import has_columns, key, quoted
 from pypsa_prosumer.io.metadata import Parsed
 from pypsa_prosumer.io.numbers import whole_number_text
 from pypsa_prosumer.io.options import ReadOptions
@@ -27,6 +28,11 @@ LAYOUT = replace(aemo.LAYOUT, name="AEMO MMS report")
 def _version(row: Sequence[str]) -> int | None:
     text = whole_number_text("".join(row[3:4]))
     return int(text) if text.isdecimal() and len(text) < 9 else None
+
+
+@lru_cache
+def _table_name(*cells: str) -> tuple[str, ...]:
+    return tuple(whole_number_text(cell).lower() for cell in cells)
 
 
 def _first_header(cells: Cells) -> int | None:
@@ -50,14 +56,13 @@ def read(reports: Sequence[Cells], options: ReadOptions) -> Parsed:
     parsed: Parsed = []
     newest: dict[tuple[str, str], int | None] = {}
     for header in sorted(blocks, key=lambda header: -(_version(header) or 0)):
-        if not all(set(map(key, header)) & set(names) for names in (aemo.TIMES, aemo.PLACES)):
+        if not has_columns(header, aemo.TIMES, aemo.PLACES):
             continue
         table = _joined(header, blocks[header], options)
         name, time = "_".join(filter(None, header[1:3])), table.find(*aemo.TIMES)
         # Daily reports repeat a table in an older version.
-        if newest.setdefault((key(name), str(table.text[0, time])), _version(header)) == _version(
-            header
-        ):
+        version = _version(header)
+        if newest.setdefault((key(name), str(table.text[0, time])), version) == version:
             coarser = 10 * key(name).startswith(("trading", "tregion"))
             parsed += [
                 (data, replace(meta, keys=(*meta.keys, name), rank=meta.rank + coarser))
@@ -74,8 +79,7 @@ def read(reports: Sequence[Cells], options: ReadOptions) -> Parsed:
 def _blocks(cells: Cells) -> Iterator[tuple[tuple[str, ...], Rows]]:
     """Yield each header of a report with the rows of data that follow it."""
     start, last = _first_header(cells) or 0, len(cells) - 1
-    codes, texts = pd.factorize(cells.text[:, 0])
-    kinds = np.array([text.upper()[:2] for text in texts])[codes]
+    kinds = np.char.upper(cells.text[:, 0].astype("U2"))
     if kinds[last] != "C" and ("C" in kinds[:start] or cells.cut_short):
         raise cells.error(
             "the report stops here, without END OF REPORT, so it was cut short. Download it "
@@ -88,14 +92,10 @@ def _blocks(cells: Cells) -> Iterator[tuple[tuple[str, ...], Rows]]:
         raise cells.error(fault, int(unknown.argmax()))
 
     # Tables may be interleaved, so a row belongs to the latest header of its own table.
-    rows = np.flatnonzero(kinds != "C")
-    names = cells.text[rows, 1:4]
     tables = defaultdict(list)
-    for run in np.split(rows, 1 + np.flatnonzero((names[1:] != names[:-1]).any(axis=1))):
-        tables[tuple(whole_number_text(cell).lower() for cell in cells.text[run[0], 1:4])].append(
-            run
-        )
-    for rows in map(np.concatenate, tables.values()):
+    for row in np.flatnonzero(kinds != "C").tolist():
+        tables[_table_name(*cells.text[row, 1:4].tolist())].append(row)
+    for rows in map(np.array, tables.values()):
         if kinds[rows[0]] != "I":
             fault = f"no I row names the columns of {quoted(','.join(cells.text[rows[0], 1:4]))}."
             raise cells.error(f"{fault} Download the file again.", rows[0])

@@ -13,7 +13,7 @@ import numpy as np
 
 from pypsa_prosumer.errors import InputError
 from pypsa_prosumer.io.cells import Cells
-from pypsa_prosumer.io.labels import key
+from pypsa_prosumer.io.labels import has_columns, key
 from pypsa_prosumer.io.layouts import read_columns
 from pypsa_prosumer.io.metadata import Layout, Parsed
 from pypsa_prosumer.io.options import ReadOptions
@@ -57,9 +57,7 @@ def json_cells(name: str, data: bytes) -> Cells | None:
 
 def read(cells: Cells, options: ReadOptions) -> Parsed | None:
     """Read the output and the weather."""
-    header = cells.find_row(
-        lambda row: all(set(map(key, row)) & set(n) for n in (_TIMES, _SUN)), 40
-    )
+    header = cells.find_row(lambda row: has_columns(row, _TIMES, _SUN), 40)
     if header is None:
         return None
     row = cells.row(header)

@@ -47,7 +47,7 @@ def take_from_loads(
 
 
 def _cell(static: pd.DataFrame, row: int, attr: str, default: float) -> float:
-    return static.at[row, attr] if is_given(static, {}, attr, row) else default
+    return default if static.at[row, attr] is None else static.at[row, attr]
 
 
 def _in_service(n: pypsa.Network, static: pd.DataFrame, row: int) -> Array:
@@ -86,7 +86,7 @@ def _take_shares(
     years = {
         attr: pd.Series([_cell(static, row, attr, default) for row in rows.index], names)
         for attr, default in (("build_year", 0), ("lifetime", np.inf))
-        if attr in rows and n.has_periods
+        if n.has_periods and rows[attr].notna().any()
     }
     shares = pd.Series(list(rows["share"]), names)
     if is_net:  # The loads must add up, so nothing moves to an aggregator that is switched off.

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_prosumer.io.attributes import TableKind
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.prosumer_table import ProsumerTable
-from pypsa_prosumer.io.prosumer_values import SeriesByRow, is_given
+from pypsa_prosumer.io.prosumer_values import SeriesByRow
 from pypsa_prosumer.validators import NON_NEGATIVE
 
 _PER_HOME = ("MW", "MWh", "MVar", "MWh or MW", "currency/day")
@@ -33,9 +34,11 @@ def name_rows(
 
 def multiply_by_homes(given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow) -> None:
     """Multiply the powers, energies, daily charges, cars and tanks of each row by its homes."""
+    if "homes" not in given.columns:
+        return
     units = given.kind.inputs["unit"]
-    per_home = [*units.index[units.isin(_PER_HOME)], "cars", "tanks"]
-    for row, homes in enumerate(static.get("homes", ())):
+    per_home = static.columns.intersection([*units.index[units.isin(_PER_HOME)], "cars", "tanks"])
+    for row, homes in enumerate(static["homes"]):
         if homes is None or not NON_NEGATIVE.holds(homes):
             fault = "give a number of 0 or more, or 1 for a row that holds totals."
             raise given.table.error(fault, row, given.columns["homes"])
@@ -43,37 +46,23 @@ def multiply_by_homes(given: ProsumerTable, static: pd.DataFrame, series: Series
             if row in series.get(attr, ()):
                 values = series[attr][row]
                 series[attr][row] = values * np.where(np.isfinite(values), homes, 1)
-            elif is_given(static, series, attr, row) and np.isfinite(static.at[row, attr]):
+            elif static.at[row, attr] is not None and np.isfinite(static.at[row, attr]):
                 static.at[row, attr] *= homes
 
 
-class NewRows:
-    """A table's inputs, with the component's defaults in its empty cells."""
-
-    def __init__(
-        self, n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow
-    ) -> None:
-        self._component, self._series = given.kind.component, series
-        self.names = names = pd.Index(list(static["name"]), name="name")
-        defaults = n.components[self._component].defaults
-        self.static: dict[str, pd.Series] = {}
-        for attr in given.kind.inputs.index.drop("name").intersection([*static, *series]):
-            default, kind = defaults.at[attr, "default"], defaults.at[attr, "typ"]
-            cells = static.get(attr, [None] * len(names))
-            self.static[attr] = pd.Series([kind(default if v is None else v) for v in cells], names)
-        self.dense: dict[str, pd.DataFrame] = {}
-        for attr, rows in series.items():
-            array = np.tile(self.static[attr].to_numpy(float), (len(n.snapshots), 1))
-            for row, found in rows.items():
-                array[:, row] = found
-            self.dense[attr] = pd.DataFrame(array, n.snapshots, names)
-
-    def add_to(self, n: pypsa.Network) -> None:
-        """Add the rows. Only what came as a series is kept as one."""
-        n.add(self._component, self.names, **self.static)
-        for attr, found in self.dense.items():
-            as_series = self.names[list(self._series[attr])]
-            set_values(n.components[self._component], attr, found, as_series)
+def add_rows(n: pypsa.Network, kind: TableKind, static: pd.DataFrame, series: SeriesByRow) -> None:
+    """Add a table's rows to a network, with the component's defaults in their empty cells."""
+    c, names = n.components[kind.component], pd.Index(list(static["name"]), name="name")
+    inputs = {}
+    for attr in kind.inputs.index.drop("name"):
+        default, convert = c.defaults.at[attr, "default"], c.defaults.at[attr, "typ"]
+        inputs[attr] = pd.Series(
+            [convert(default if v is None else v) for v in static[attr]], names
+        )
+    n.add(kind.component, names, **inputs)
+    for attr, rows in series.items():
+        values = pd.DataFrame({names[row]: rows[row] for row in sorted(rows)}, n.snapshots)
+        set_values(n.components[kind.component], attr, values, values.columns)
 
 
 def set_values(c: Any, attr: str, values: pd.DataFrame, as_series: pd.Index) -> None:

@@ -14,12 +14,17 @@ from pypsa_prosumer.component.reading import read_fleet
 from pypsa_prosumer.component.split import bare_copy
 from pypsa_prosumer.errors import InputError, refuse
 from pypsa_prosumer.households.appliances import add_evs, add_hot_water
-from pypsa_prosumer.io.attributes import CAR, HOURS_OF_DAY, OWNED, TANK
+from pypsa_prosumer.io.attributes import AGGREGATORS, CAR, HOURS_OF_DAY, OWNED, TANK
 from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.options import options_for
-from pypsa_prosumer.io.prosumer_rows import NewRows, multiply_by_homes, name_rows, set_values
+from pypsa_prosumer.io.prosumer_rows import add_rows, multiply_by_homes, name_rows, set_values
 from pypsa_prosumer.io.prosumer_table import ProsumerTable
-from pypsa_prosumer.io.prosumer_values import SeriesReader, errors_with_row, is_given, read_static
+from pypsa_prosumer.io.prosumer_values import (
+    SeriesByRow,
+    SeriesReader,
+    errors_with_row,
+    read_static,
+)
 
 _APPLIANCES: list[tuple[str, str, dict[str, str], Callable[..., Any], str]] = [
     ("cars", "ev_", CAR, add_evs, "cars"),
@@ -28,16 +33,15 @@ _APPLIANCES: list[tuple[str, str, dict[str, str], Callable[..., Any], str]] = [
 
 
 def try_rows(
-    n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, owners: NewRows
+    n: pypsa.Network, given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow
 ) -> pypsa.Network:
     """Return a separate network that holds the new aggregators, stores and charges, all checked."""
     trial = bare_copy(n)
     trial.snapshot_weightings = n.snapshot_weightings
-    trial.meta = dict(n.meta)
     options = options_for(given.path, given.read_options)
     stated = {"network_timezone": options.network_timezone, "stamps": options.network_stamps}
     trial.meta |= {name: value for name, value in stated.items() if value}
-    owners.add_to(trial)
+    add_rows(trial, AGGREGATORS, static, series)
     _check(trial, given, static, feasibility=False)
     for count, prefix, units, add, argument in _APPLIANCES:
         for names, arguments in _calls(given, static, count, prefix, units, argument):
@@ -48,7 +52,7 @@ def try_rows(
                 row = list(static["name"]).index(named[0])
                 raise given.table.error(f"its {count} cannot be added. {error}", row) from error
     for table in given.owned:
-        _add_rows(n, trial, table)
+        _add_owned(n, trial, table)
     for component in (kind.component for kind in OWNED):
         if taken := list(
             trial.components[component].names.intersection(n.components[component].names)
@@ -82,14 +86,12 @@ def _calls(
 ) -> list[tuple[list[str], dict[str, Any]]]:
     """Return aggregators with their figures, together if they keep the same hours and defaults."""
     alike = defaultdict(list)
-    for row in static.index:
-        stated = {
-            a: static.at[row, prefix + a] for a in units if is_given(static, {}, prefix + a, row)
-        }
-        if is_given(static, {}, count, row) and static.at[row, count] != 0:
+    for row, cells in enumerate(static.to_dict("records")):
+        stated = {a: cells[prefix + a] for a in units if cells[prefix + a] is not None}
+        if cells[count]:
             shape = [(a, v if units[a] == HOURS_OF_DAY else None) for a, v in stated.items()]
             alike[tuple(shape)].append(row)
-        elif stated and not is_given(static, {}, count, row):
+        elif stated and cells[count] is None:
             fault = f"it has {prefix}{next(iter(stated))} and no {count}. Give their number."
             raise given.table.error(fault, row)
     calls = []
@@ -100,7 +102,7 @@ def _calls(
     return calls
 
 
-def _add_rows(n: pypsa.Network, trial: pypsa.Network, given: ProsumerTable) -> None:
+def _add_owned(n: pypsa.Network, trial: pypsa.Network, given: ProsumerTable) -> None:
     old = aggregators(n).static["bus"]
     static = read_static(n, given, [*old.index, *aggregators(trial).names])
     for row in static.index[static["aggregator"].isna()]:
@@ -113,7 +115,7 @@ def _add_rows(n: pypsa.Network, trial: pypsa.Network, given: ProsumerTable) -> N
     known = old[old.index.isin(static["aggregator"]) & ~old.index.isin(aggregators(trial).names)]
     if len(known):
         trial.add(NAME, known.index, bus=known)
-    NewRows(n, given, static, series).add_to(trial)
+    add_rows(trial, given.kind, static, series)
     _check(trial, given, static, feasibility=given.kind.component == STORE)
 
 
@@ -123,18 +125,19 @@ def _default_name(row: dict[str, Any], noun: str) -> str:
     return " ".join(filter(None, words))
 
 
-def copy_owned(trial: pypsa.Network, n: pypsa.Network) -> None:
-    """Add the stores and charges of a trial to the network, with the stores' new carriers."""
+def copy_rows(trial: pypsa.Network, n: pypsa.Network) -> None:
+    """Add the new aggregators, stores and charges of a trial, with the stores' new carriers."""
     carriers = trial.c.carriers.static
     new = carriers.index.intersection(stores(trial).static["carrier"]).difference(
         n.c.carriers.names
     )
     if len(new):
         n.add("Carrier", new, color=carriers["color"][new])
-    for kind in OWNED:
-        if (c := trial.components[kind.component]).static.empty:
+    for kind in (AGGREGATORS, *OWNED):
+        c = trial.components[kind.component]
+        if (names := c.names.difference(n.components[kind.component].names, sort=False)).empty:
             continue
-        n.add(kind.component, c.names, **c.static[kind.inputs.index.drop("name")])
+        n.add(kind.component, names, **c.static.loc[names, kind.inputs.index.drop("name")])
         for attr in kind.varying:
             if not (values := c.dynamic[attr]).empty:
                 set_values(n.components[kind.component], attr, values, values.columns)

@@ -37,14 +37,16 @@ _COMPONENTS = {"bus": "buses", "load": "loads", "pv_generator": "generators"}
 
 
 def read_static(n: pypsa.Network, given: ProsumerTable, owners: Sequence[str] = ()) -> pd.DataFrame:
-    """Return the table's values by row, with None where a cell is empty or names a file.
+    """Return the table's values by row, in every column that it may have.
 
+    A value is None if its cell is empty or names a file, or if the table lacks its column.
     `owners` are the aggregators that a store or a charge may name.
     """
     lists = {attr: (f"in n.{name}", n.components[name].names) for attr, name in _COMPONENTS.items()}
     lists |= {"behaviour": ("a behaviour", BEHAVIOURS), "aggregator": ("an aggregator", owners)}
     lists |= {attr: (f"a {attr}", words) for attr, words in given.kind.words.items()}
     columns = {attr: _column(given, attr, c, lists.get(attr)) for attr, c in given.columns.items()}
+    columns |= {attr: [None] * len(given.table) for attr in given.kind.units if attr not in columns}
     return pd.DataFrame({attr: pd.Series(cells, dtype=object) for attr, cells in columns.items()})
 
 
@@ -132,7 +134,7 @@ def _hours_of_day(
 
 def is_given(static: pd.DataFrame, series: SeriesByRow, attr: str, row: int) -> bool:
     """Return whether a row gives an attribute."""
-    return row in series.get(attr, ()) or (attr in static and static.at[row, attr] is not None)
+    return row in series.get(attr, ()) or static.at[row, attr] is not None
 
 
 @contextmanager
@@ -213,7 +215,7 @@ class SeriesReader:
         return {r: s for r, s in sources.items() if r in (exact.find(s.labels[0]) or [r])}
 
     def _values(self, file: SeriesFile, sources: list[FileSeries], attr: str, row: int) -> Array:
-        size = self._static.loc[row].get("pv_p_nom") if attr == "pv_p_max_pu" else None
+        size = self._static.at[row, "pv_p_nom"] if attr == "pv_p_max_pu" else None
         if not any(needs_size(source) for source in sources):
             size = None
         if (known := (tuple(sources), attr, size)) not in self._read:

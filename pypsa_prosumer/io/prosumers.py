@@ -16,14 +16,12 @@ from pypsa_prosumer.io.labels import quoted
 from pypsa_prosumer.io.options import check_read_options
 from pypsa_prosumer.io.plausible import demand_warnings
 from pypsa_prosumer.io.prosumer_loads import take_from_loads
-from pypsa_prosumer.io.prosumer_rows import NewRows, multiply_by_homes, name_rows, set_values
+from pypsa_prosumer.io.prosumer_rows import multiply_by_homes, name_rows, set_values
 from pypsa_prosumer.io.prosumer_table import ProsumerTable
-from pypsa_prosumer.io.prosumer_trial import copy_owned, try_rows
+from pypsa_prosumer.io.prosumer_trial import copy_rows, try_rows
 from pypsa_prosumer.io.prosumer_values import SeriesByRow, SeriesReader, is_given, read_static
 from pypsa_prosumer.io.table import TextTable
 from pypsa_prosumer.validators import SHARE
-
-_ALWAYS = ["name", "bus", "load", "share", "demand", "active", "power_factor"]
 
 
 def add_prosumers(
@@ -92,8 +90,6 @@ def add_prosumers(
         raise InputError("demand_is_gross and demand_is_net are both True. Pass one of them.")
     given = _open(table, read_options)
     static = read_static(n, given)
-    static = static.reindex(columns=static.columns.union(_ALWAYS))
-    static = static.astype(object).where(static.notna(), None)
     _complete_locations(n, given, static, demand_is_net)
     series = SeriesReader(n, given, static).read()
     _pv_from_generators(n, given.table, static, series)
@@ -101,15 +97,14 @@ def add_prosumers(
     multiply_by_homes(given, static, series)
     _warn_of_demand(given.table, static, series)
     left = take_from_loads(n, given.table, static, series, demand_is_net)
-    rows = NewRows(n, given, static, series)
-    names = rows.names
-    trial = try_rows(n, given, static, rows)
+    names = pd.Index(list(static["name"]), name="name")
+    if "carrier" not in given.columns:
+        static["carrier"] = CARRIER
+    trial = try_rows(n, given, static, series)
 
-    if "carrier" not in rows.static:
-        rows.static["carrier"] = pd.Series(CARRIER, names)
+    if "carrier" not in given.columns:
         add_default_carrier(n)
-    rows.add_to(n)
-    copy_owned(trial, n)
+    copy_rows(trial, n)
     for attr, values in left.items():
         set_values(n.c.loads, attr, values, n.c.loads.dynamic[attr].columns)
 
@@ -179,16 +174,15 @@ def _pv_from_generators(
 ) -> None:
     c, attr = n.c.generators, "pv_p_max_pu"
     for row, values in enumerate(static.to_dict("records")):
-        if generator := values.get("pv_generator"):
+        has_pv = values["pv_p_nom"] or values["pv_p_nom_extendable"]
+        if generator := values["pv_generator"]:
             if is_given(static, series, attr, row):
                 raise table.error(f"it has both pv_generator and {attr}. Keep one.", row)
             if generator not in c.dynamic["p_max_pu"]:
                 fault = f"the generator {quoted(generator)} has no series p_max_pu. Name another."
                 raise table.error(fault, row)
             series.setdefault(attr, {})[row] = c.dynamic["p_max_pu"][generator].to_numpy(float)
-        elif (values.get("pv_p_nom") or values.get("pv_p_nom_extendable")) and not is_given(
-            static, series, attr, row
-        ):
+        elif has_pv and not is_given(static, series, attr, row):
             raise table.error(
                 f"its PV would run at full power day and night. Give {attr} as a file or a number, "
                 "or name a solar generator of the network in a column 'pv_generator'.",
@@ -216,7 +210,7 @@ def _empty_cells(given: ProsumerTable, static: pd.DataFrame, series: SeriesByRow
 
 
 def _warn_of_demand(table: TextTable, static: pd.DataFrame, series: SeriesByRow) -> None:
-    sizes = static.reindex(columns=["pv_p_nom", "battery_p_nom"]).astype(float).max(axis=1)
+    sizes = static[["pv_p_nom", "battery_p_nom"]].astype(float).max(axis=1)
     found = [
         f"row {table.lines[row]}: {warning}"
         for row, demand in series.get("demand", {}).items()

@@ -38,7 +38,8 @@ def read(n, tmp_path):
             content.save(path := tmp_path / "table.xlsx")
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_static(n, ProsumerTable(path, check_read_options(options)))
+        given = ProsumerTable(path, check_read_options(options))
+        table = read_static(n, given)[list(given.columns)]
         return [list(table), *table.to_numpy().tolist()]
 
     return read

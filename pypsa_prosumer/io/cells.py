@@ -45,7 +45,8 @@ _MARKS = (  # UTF-32's mark starts with that of UTF-16.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _QUOTED = re.compile(r'"(?<![^\s;|,]")[^"]*"')  # only from the start of a cell
-_LAST_LINE = 'end"'  # It closes a quoted cell that is still open, and is otherwise a row.
+# No text that was read holds this line. It closes an open quoted cell, and is otherwise a row.
+_LAST_LINE = '\u200b"'
 _TRIM = "Keep only the period and the columns that you need."
 _SAVE = "Save it as .csv or .xlsx."
 
@@ -75,9 +76,10 @@ class Cells:
     def from_rows(cls, source: str, numbered: Iterable[tuple[int, list[str]]]) -> "Cells":
         """Return the cells of rows of any length, which come with their row numbers."""
         rows = {line: row for line, row in numbered if row}
-        _check_width(source, len(rows), max(map(len, rows.values()), default=0))
-        frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
-        return cls.from_frame(source, frame.where(frame.notna(), ""))
+        width = max(map(len, rows.values()), default=0)
+        _check_width(source, len(rows), width)
+        padded = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)
+        return cls.from_frame(source, pd.DataFrame(padded, list(rows), dtype=object))
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -73,6 +73,8 @@ FORMS = {
     "units in headers": "name,bus,demand [kW],efficiency_store (%)\nCafé,a,1250500,95\n"
     "farm,b,3125,100",
     "row of units": "name,bus,demand,efficiency_store\n,-,kW,%\nCafé,a,1250500,95\nfarm,b,3125,100",
+    "notes with line breaks": 'name,bus,"#a\nb",demand,efficiency_store\n'
+    'Café,a,"c\nd",1250.5,0.95\nfarm,b,"e\nf",3.125,1\n',
     "notes": CLEAN.replace("\n", ",x\n").replace("store,x", "store,#postcode"),
 }
 
@@ -143,6 +145,8 @@ def test_numbers_survive_any_locale(digits, places, marks):
         ("name,bus\n", "header and no rows"),
         (CLEAN.replace("1250.5", "1250,5"), "row 2: it has 5 cells, but the header in row 1 has 4"),
         (CLEAN.replace("Café", '"Café'), "row 2: a quotation mark is never closed"),
+        ('bus,name\na,"two\nlines"\nb,"open\nb,c\n', "row 4: a quotation mark is never closed"),
+        ('bus,name,demand\na,"\n\nx",1\nb,y,z\n', "row 5, column 'demand': 'z' is not a number"),
         (CLEAN.replace("3.125", "#DIV/0!"), "row 3, column 'demand': '#DIV/0!' is not a number"),
         (CLEAN.replace("3.125", "1.2.3"), "row 3, column 'demand': '1.2.3' is not a number"),
         (CLEAN.replace("3.125", "1_0"), "row 3, column 'demand': '1_0' is not a number"),
@@ -158,6 +162,18 @@ def test_faults_are_named_in_one_line(read, content, message):
     with pytest.raises(InputError, match=f"table.csv.*{message}") as caught:
         read(content)
     assert "\n" not in str(caught.value)
+
+
+def test_rows_of_very_different_lengths():
+    for width in range(10, 200, 7):  # Given in one block, pandas fails on several of these.
+        rows = [["a"] * width, *[["b"]] * 9, ["c"] * width]
+        text = "\n".join(map(",".join, rows))
+        assert cells.parse_cells("", text.encode(), ReadOptions(), "").head == rows
+
+
+def test_delimiter_in_quoted_cells_does_not_count():
+    text = '"a|b","c"\n"d|e","f","g"\n"h|i","j"\n'
+    assert cells.parse_cells("", text.encode(), ReadOptions(), "").delimiter == ","
 
 
 def test_paths_that_are_no_file(n, tmp_path):

@@ -258,10 +258,10 @@ def repeat_year(periods: Periods, year: int, needed: Seconds, shift: int) -> Per
     """
     own = pd.Series(periods.positions, (periods.begins - shift).astype("datetime64[s]"))
     typical = _in_year(own[own.index.year == year], TYPICAL_YEAR)
-    if not (typical.index.dayofyear == _LEAP_DAY).any():
-        leap_day = typical[typical.index.dayofyear == _LEAP_DAY - 1].shift(freq="D")
+    if not (typical.index.day_of_year == _LEAP_DAY).any():
+        leap_day = typical[typical.index.day_of_year == _LEAP_DAY - 1].shift(freq="D")
         typical = pd.concat([typical, leap_day]).sort_index()
-    common = typical[typical.index.dayofyear != _LEAP_DAY]
+    common = typical[typical.index.day_of_year != _LEAP_DAY]
 
     years = sorted(pd.DatetimeIndex((needed - shift).astype("datetime64[s]")).year.unique())
     found = pd.concat([_in_year(typical if calendar.isleap(y) else common, y) for y in years])

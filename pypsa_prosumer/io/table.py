@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -182,20 +182,21 @@ class TextTable:
         """
         columns = np.broadcast_to(columns, rows.shape)
         numbers = plain_numbers(cells, self._decimal("."), grouped=bool(self._decimal(",")))
-        units = np.full(len(cells), "", object)
-        parse = cache(partial(parse_number, decimal=self._decimal))
-        for at in np.flatnonzero(np.isnan(numbers)).tolist():
+        others = np.flatnonzero(np.isnan(numbers))
+        codes, texts = pd.factorize(cells[others])
+        parsed = []
+        for code, cell in enumerate(texts):
             try:
-                numbers[at], unit = parse(cells[at])
+                parsed.append(parse_number(cell, self._decimal))
             except ValueError as error:
-                raise self.error(f"{quoted(cells[at])} {error}", rows[at], columns[at]) from None
-            units[at] = unit or ""
-        found = {
-            "number": numbers,
-            "unit": pd.Series(units, dtype=object),
-            "row": rows,
-            "column": columns,
-        }
+                at = others[codes == code][0]
+                raise self.error(f"{quoted(cell)} {error}", rows[at], columns[at]) from None
+        numbers[others] = np.array([number for number, _ in parsed])[codes]
+        unit_codes, units = pd.factorize(np.array(["", *(u or "" for _, u in parsed)], object))
+        in_cells = np.zeros(len(cells), np.int32)
+        in_cells[others] = unit_codes[1:][codes]
+        unit = pd.Categorical.from_codes(in_cells, units)
+        found = {"number": numbers, "unit": unit, "row": rows, "column": columns}
         return pd.DataFrame(found, copy=False)
 
     def convert(

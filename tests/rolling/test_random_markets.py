@@ -16,4 +16,4 @@ def test_properties_of_random_networks(seed, monkeypatch):
 @pytest.mark.either_stack
 def test_totals_of_random_homes(monkeypatch):
     monkeypatch.delitem(EXACT, "time_limit")
-    totals_cost_what_single_homes_do(3, islands=4)
+    totals_cost_what_single_homes_do(34, islands=4)  # linear, with investment periods

@@ -1,7 +1,6 @@
-"""The page of results says what its tables of figures hold."""
+"""The page of results says what its table of weeks holds."""
 
 import importlib
-import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +9,7 @@ import pytest
 pytestmark = pytest.mark.either_stack
 
 ROOT = Path(__file__).parents[1]
-FIGURES = ROOT / "docs" / "figures"
+TABLE = ROOT / "docs" / "figures" / "weeks.csv"
 
 
 @pytest.fixture
@@ -21,21 +20,25 @@ def page(monkeypatch):
 
 def test_the_page_is_current(page):
     written = (ROOT / "docs" / "results.md").read_text("utf-8")
-    assert written == page.render(FIGURES), "Edit scripts/results/page.md.jinja, not the page."
+    assert written == page.render(TABLE), "Edit scripts/results/page.md.jinja, not the page."
 
 
 def test_a_sentence_that_the_figures_contradict_stops_the_page(page, tmp_path):
-    shutil.copy(FIGURES / "weeks.csv", tmp_path)
-    runs = pd.read_csv(FIGURES / "summary.csv", index_col=[0, 1])
-    runs.loc[("homes", "HP-4h"), "mean_margin_mw"] += 5000
-    runs.to_csv(tmp_path / "summary.csv")
-    with pytest.raises(SystemExit, match="do not raise the margin"):
-        page.render(tmp_path)
+    weeks = pd.read_csv(TABLE)
+    weeks.loc[weeks["scenario"] == "HP", "margin_mw"] += 5000
+    weeks.to_csv(tmp_path / "weeks.csv", index=False)
+    with pytest.raises(SystemExit, match="do not raise it"):
+        page.render(tmp_path / "weeks.csv")
 
 
-def test_the_noise_leaves_out_a_dispatch_that_costs_more_than_the_gap(page):
-    weeks = pd.read_csv(FIGURES / "weeks.csv").query("scenario == 'ZP' and variant == 'base'")
-    draw = weeks["draw"]
-    weeks = weeks.assign(mean_gap=0.01, cost=100 + 0.3 * draw, mean_margin_mw=1000.0 * draw)
-    (found,) = page.answers.spreads(weeks.set_index(list(weeks.columns[:5]))).itertuples()
-    assert (found.dispatches, found.mean_margin_mw) == (4, 3000)
+@pytest.mark.parametrize(
+    ("changes", "direction"),
+    [([3, 3, 3, 3], 1), ([-3, -3, -3, -3], -1), ([1, 1, 1, 1], 0), ([9, 9, 9, -1], 0)],
+)
+def test_a_change_counts_beyond_the_noise_if_all_weeks_agree(page, changes, direction):
+    costs = {"base": [0, 0, 0, 0], "redrawn": [2, -2, 2, -2], "flat": changes}
+    rows = {("HP", k, 0, week): [cost] for k in costs for week, cost in enumerate(costs[k])}
+    index = pd.MultiIndex.from_tuples(rows, names=page.weeks.Case._fields)
+    sample = page.Sample(pd.DataFrame(rows.values(), index, ["cost"]))
+    assert sample.noise["cost"] == 2
+    assert sample.direction(page.HP, page.kind("HP", "flat"), "cost") == direction

@@ -1,81 +1,92 @@
-"""What follows from the figures: the noise, the cost of a margin, and the paper's findings."""
+"""Reduce the stored weeks to a table, and judge differences against the noise."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
-from runs import SEASONS
-from weeks import WEEKS
+from weeks import BASE, REDRAWN, UNITY, UNLIMITED_GROWTH, VOLT_VAR, Case, cases, read_case
 
-YEAR = {"BAU": "BAU", "ZP": "ZP", "LP": "LP-4h", "MP": "MP-4h", "HP": "HP-4h"}
-YEAR["HP, no batteries"] = "HP-0h"
-MARGIN, SA_VIC, EIGENVALUE = "mean_margin_mw", "mean_margin_mw:SA/VIC", "mean_min_eigenvalue"
-PEAK, LEAST, UNSOLVED = "peak_grid_demand_mw", "min_grid_demand_mw", "hours_without_solution"
-_KIND = ["scenario", "variant", "target_gw", "draw"]
-_WEEKS_A_YEAR = 365 / 7
+WEEKS_A_YEAR = 365 / 7
+Kind = tuple[str, str, int]  # scenario, variant and target
 
 
-def over_weeks(weeks: pd.DataFrame) -> pd.DataFrame:
-    """Join each dispatch's sample weeks, with sums at the rate of a year."""
-    how = dict.fromkeys(weeks, "mean") | {PEAK: "max", LEAST: "min"}
-    table = weeks.groupby(_KIND).agg(how)
-    table[["cost", "gas_mwh", "load_shed_mwh", UNSOLVED]] *= _WEEKS_A_YEAR
-    table["hours_short_of_margin"] *= len(WEEKS)
-    return table
+def read_weeks(out: Path) -> pd.DataFrame:
+    """Return a row of figures for each case. Sums are at the rate of a year."""
+    stored = {case: read_case(case, out) for case in cases()}
+    if len({str(week["made_with"]) for week in stored.values()}) > 1:
+        raise SystemExit(f"{out} mixes traces or versions of the package. Use another folder.")
+    rows = [_figures(case, week) for case, week in stored.items()]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(list(stored), names=Case._fields))
 
 
-def equally_cheap(weeks: pd.DataFrame) -> pd.DataFrame:
-    """Return the dispatches that differ by chance, and cost the same within the commitment gap."""
-    table = over_weeks(weeks).xs(0, level="target_gw")
-    table = table[table.groupby(_KIND[:2]).cost.transform("size") > 1]
-    usual = table.groupby(_KIND[:2]).transform("first")
-    return table[(table.cost / usual.cost - 1).abs() <= usual.mean_gap]
+def _figures(case: Case, week: dict[str, Any]) -> dict[str, float]:
+    hours = week["hours"]
+    demand, days = hours.grid_demand, hours.grid_demand.resample("D")
+    sums = {key: week[key] for key in ("cost", "penalties", "load_shed_mwh")}
+    sums["running_cost"] = week["cost"] - week["penalties"]
+    sums["gas_mwh"] = hours.filter(regex="CCGT|OCGT").sum().sum()
+    sums["hydro_mwh"] = hours["supply:hydro"].sum()
+    sums["curtailed_mwh"] = hours.rooftop_curtailment.sum()
+    sums |= {f"bill:{kind}": bill for kind, bill in week["bills"].items()}
+    row = {key: value * WEEKS_A_YEAR for key, value in sums.items()}
+    row |= {
+        "gap": week["gap"],
+        "peak_mw": demand.max(),
+        "minimum_mw": demand.min(),
+        "swing_mw": (days.max() - days.min()).mean(),
+        "mean_price": np.average(hours.price, weights=demand),
+        "median_price": hours.price.median(),
+        "running_mw": hours.running_mw.mean(),
+        "cpu_seconds": week["seconds"],
+    }
+    if "margin_mw" in hours:
+        row |= hours.filter(regex="^margin_mw|^min_eigenvalue").mean().to_dict()
+        for variant in (UNITY, VOLT_VAR):
+            # Without farms, or without homes, their inverters make no difference.
+            if case.scenario == "BAU" or (case.scenario, variant) == ("ZP", VOLT_VAR):
+                row[f"margin_mw:{variant}"] = row.get(f"margin_mw:{UNLIMITED_GROWTH}", np.nan)
+        row |= {
+            "least_margin_mw": hours.margin_mw.min(),
+            "hours_unsolved": (~hours.converged).sum(),
+            "hours_short": (~(hours.margin_mw >= 1e3 * case.target_gw)).sum(),
+            "capacity_limited": (hours.stop_reason == "capacity_limit").mean(),
+            "weakest_in_sa": hours.weakest_bus.astype(str).str.startswith("5").mean(),
+        }
+    return row
 
 
-def spreads(weeks: pd.DataFrame) -> pd.DataFrame:
-    """Return the highest less the lowest of each figure, among equally cheap dispatches."""
-    groups = equally_cheap(weeks).groupby(_KIND[:2], sort=False)
-    return (groups.max() - groups.min()).assign(dispatches=groups.size())
+def kind(scenario: str, variant: str = BASE, target_gw: int = 0) -> Kind:
+    """Return the key of a way to dispatch the sample weeks."""
+    return scenario, variant, target_gw
 
 
-def margin_costs(weeks: pd.DataFrame) -> pd.DataFrame:
-    """Return what each target adds to the cost of the same weeks without one, for a year."""
-    table = over_weeks(weeks).xs(0, level="draw").cost.unstack("target_gw").dropna()
-    return table.sub(table[0], axis=0)
+class Sample:
+    """The table of `read_weeks`, with the noise of each of its columns.
 
+    A week's difference between two equally good dispatches is chance. The `noise` is twice the
+    standard error that it gives a mean over the weeks.
+    """
 
-class Claim(NamedTuple):
-    """The paper's finding that `column` moves in a `direction` from one run to another."""
+    def __init__(self, weeks: pd.DataFrame) -> None:
+        self.weeks = weeks.sort_index()
+        redrawn = self.weeks.xs(REDRAWN, level="variant")
+        chance = redrawn - self.weeks.xs(BASE, level="variant").loc[redrawn.index]
+        self.noise = 2 * ((chance**2).mean() / len(chance)) ** 0.5
+        # The margins under other assumptions are as noisy as the one that they are variants of.
+        for column in self.weeks.filter(regex="margin_mw:(volt_var|unity)"):
+            self.noise[column] = self.noise["margin_mw:unlimited"]
 
-    text: str
-    column: str
-    before: str
-    after: str
-    direction: int
+    def mean(self, of: Kind, column: str) -> float:
+        """Return a figure's mean over the weeks."""
+        return self.weeks.loc[of, column].mean()
 
+    def change(self, before: Kind, after: Kind, column: str) -> float:
+        """Return a figure's mean difference between two kinds of dispatch."""
+        return self.mean(after, column) - self.mean(before, column)
 
-CLAIMS = [
-    Claim("Renewables raise gas use", "gas_mwh", "BAU", "ZP", 1),
-    Claim("Batteries lower it again", "gas_mwh", "HP-0h", "HP-4h", -1),
-    Claim("Batteries flatten demand", "daily_swing_mw", "HP-0h", "HP-4h", -1),
-    Claim("Renewables lower the margin", MARGIN, "BAU", "ZP", -1),
-    Claim("Prosumers restore it", MARGIN, "ZP", "HP-4h", 1),
-    Claim("Renewables lower the SA/VIC margin", SA_VIC, "BAU", "ZP", -1),
-    Claim("Prosumers restore it", SA_VIC, "ZP", "HP-4h", 1),
-    Claim("Renewables lower the smallest eigenvalue", EIGENVALUE, "BAU", "ZP", -1),
-    Claim("Prosumers restore it", EIGENVALUE, "ZP", "HP-4h", 1),
-    Claim("Renewables bring hours with no AC solution", UNSOLVED, "BAU", "ZP", 1),
-    Claim("Prosumers remove them", UNSOLVED, "ZP", "HP-4h", -1),
-]
-
-
-def verdict(support: float, noise: float) -> str:
-    """Judge a change, which is positive in the direction that was claimed."""
-    return "undecided" if abs(support) <= noise else "confirmed" if support > 0 else "refuted"
-
-
-def peaks(runs: pd.DataFrame, preset: str, run: str) -> Iterator[float]:
-    """Yield the highest demand in the weeks with price-takers: without batteries, and in `run`."""
-    folders = [season if preset == "homes" else f"{preset}-{season}" for season in SEASONS]
-    for name in ("HP-0h", run):
-        yield runs.loc[[(folder, name) for folder in folders], PEAK].max()
+    def direction(self, before: Kind, after: Kind, column: str) -> int:
+        """Return 1 or -1 for a change beyond the noise that no week contradicts, or else 0."""
+        weekly = self.weeks.loc[after, column] - self.weeks.loc[before, column]
+        sign = int(np.sign(weekly.mean()))
+        return sign * bool(abs(weekly.mean()) > self.noise[column] and (sign * weekly >= 0).all())

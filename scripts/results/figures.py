@@ -5,22 +5,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from answers import YEAR, margin_costs, spreads
 from matplotlib.figure import Figure
 from PIL import Image
-from weeks import SCENARIOS, STORES, TARGETS_GW, VOLT_VAR
+from weeks import BASE, NO_BATTERIES, TARIFFS, UNLIMITED_GROWTH, WEEKS, Case, read_case
 
-from pypsa_prosumer import plot, study
+from pypsa_prosumer import plot
 
 DAYS = slice("2010-01-12", "2010-01-15")
-COLORS = dict(zip(SCENARIOS, ("#555555", "#0072b2", "#009e73", "#e69f00", "#d55e00"), strict=True))
+COLORS = ("#999999", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
 
 
-def draw_all(out: Path, weeks: pd.DataFrame, folder: Path) -> None:
-    figures = {"overview": overview(out), "year": year(out), "margin-cost": margin_cost(weeks)}
-    for name, figure in figures.items():
+def draw_all(out: Path, folder: Path) -> None:
+    """Write the figures of the weeks in `out` into `folder`."""
+    for name, draw in {"overview": overview, "margins": margins, "tariffs": tariffs}.items():
         drawn = BytesIO()
-        figure.savefig(drawn, dpi=100)
+        draw(out).savefig(drawn, dpi=100)
         # A palette makes the file a third of the size.
         image = Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
         image.save(folder / f"{name}.png", optimize=True)
@@ -31,48 +30,52 @@ def _panels(rows: int, columns: int, height: float, **shared: bool) -> tuple:
     return figure, figure.subplots(rows, columns, **shared)
 
 
+def _hours(out: Path, scenario: str, variant: str, weeks: list[str] = WEEKS) -> pd.DataFrame:
+    return pd.concat(read_case(Case(scenario, variant, week=w), out)["hours"] for w in weeks)
+
+
 def overview(out: Path) -> Figure:
     figure, (top, bottom) = _panels(2, 1, 2.7, sharex=True)
-    results = study.open_study(out / "January")
-    runs = {"no batteries": "HP-0h", "self-consumption": "HP-4h"}
-    runs["price-taking"] = "HP-4h-price_taking"
-    tables = {label: results.balance(run) for label, run in runs.items()}
-    plot.dispatch(tables["self-consumption"], DAYS, ax=top)
+    runs = {"no batteries": NO_BATTERIES, "time of use": BASE, "free midday": "free_midday"}
+    tables = {label: _hours(out, "HP", variant, WEEKS[:1]) for label, variant in runs.items()}
+    plot.dispatch(tables["time of use"], DAYS, ax=top)
     top.set_title("The NEM with 20 GW of rooftop PV and 80 GWh of home batteries", loc="left")
     plot.compare(tables, snapshots=DAYS, ax=bottom)
-    bottom.set_title("Demand on the grid, by how the batteries are run", loc="left")
+    bottom.set_title(
+        "Demand on the grid, without batteries and with them on two tariffs", loc="left"
+    )
     return figure
 
 
-def year(out: Path) -> Figure:
-    figure, (day, margins) = _panels(1, 2, 3.6)
-    results = study.open_study(out / "homes")
-    for name, run in YEAR.items():
-        style = {"color": COLORS.get(name, COLORS["HP"]), "ls": "-" if name in COLORS else ":"}
-        demand = results.balance(run).grid_demand / 1e3
-        if name != "BAU":  # whose demand is that of ZP
-            day.plot(demand.groupby(demand.index.hour).mean(), **style)
-        margins.plot(np.sort(results.stability(run).margin_mw.fillna(0)) / 1e3, label=name, **style)
-    day.set(xlabel="hour of the day", ylabel="GW", xticks=range(0, 24, 6), xlim=(0, 23))
-    day.set_title("Demand on the grid on the average day", loc="left")
-    margins.set(xlabel="hours with a lower margin", ylabel="GW", xlim=(0, 8760), ylim=0)
-    margins.set_title("Margin after the worst outage", loc="left")
-    margins.legend(frameon=False)
+def margins(out: Path) -> Figure:
+    figure, axes = _panels(1, 2, 3.4)
+    runs = {"BAU": ("BAU", BASE), "ZP": ("ZP", BASE), "HP, no batteries": ("HP", NO_BATTERIES)}
+    titles = {
+        "margin_mw": "Margin that the running generators can supply",
+        f"margin_mw:{UNLIMITED_GROWTH}": "Margin to voltage collapse, with unlimited generators",
+    }
+    for ax, (column, title) in zip(axes, titles.items(), strict=True):
+        for (label, run), color in zip((runs | {"HP": ("HP", BASE)}).items(), COLORS, strict=False):
+            values = np.sort(_hours(out, *run)[column].fillna(0)) / 1e3
+            ax.plot(np.linspace(0, 100, len(values)), values, label=label, color=color)
+        ax.set(xlabel="share of hours with a lower margin, %", ylabel="GW", xlim=(0, 100), ylim=0)
+        ax.set_title(title, loc="left", fontsize="medium")
+    axes[0].legend(frameon=False)
     return figure
 
 
-def margin_cost(weeks: pd.DataFrame) -> Figure:
-    figure, (left, right) = _panels(1, 2, 3.6, sharex=True, sharey=True)
-    costs, noise = margin_costs(weeks).drop(columns=0) / 1e6, spreads(weeks).cost.max() / 1e6
-    for name, color in COLORS.items():
-        left.plot(costs.loc[name, "base"], "o-", ms=4, color=color, label=name)
-    for variant, style in ("base", "o-"), (VOLT_VAR, "s--"), (STORES, "^:"):
-        label = "HP" if variant == "base" else f"with {variant}"
-        right.plot(costs.loc["HP", variant], style, ms=4, color=COLORS["HP"], label=label)
-    for ax, title in (left, "By scenario"), (right, "With more from the homes"):
-        ax.axhspan(0, noise, color="0.9", lw=0, label="noise")
-        ax.set(xlabel="margin held in every hour, GW", xticks=TARGETS_GW)
-        ax.set_title(title, loc="left")
-        ax.legend(frameon=False)
-    left.set_ylabel("added cost, M$ a year")
+def tariffs(out: Path) -> Figure:
+    figure, axes = _panels(1, 2, 3.4, sharey=True)
+    for ax, week in zip(axes, WEEKS[::2], strict=True):
+        for (label, variant), color in zip(TARIFFS.items(), COLORS, strict=True):
+            demand = _hours(out, "HP", variant, [week]).grid_demand / 1e3
+            width = 4 if variant == "flat" else 1.5  # which time of use would otherwise hide
+            ax.plot(demand.groupby(demand.index.hour).mean(), label=label, color=color, lw=width)
+        ax.set(xlabel="hour of the day, NEM time", xticks=range(0, 24, 3), xlim=(0, 23))
+        title = f"Demand on the grid on an average day in {pd.Timestamp(week):%B}"
+        ax.set_title(title, loc="left", fontsize="medium")
+    axes[0].set_ylabel("GW")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     return figure

@@ -1,15 +1,14 @@
-"""Fill page.md.jinja from the tables of figures."""
+"""Fill page.md.jinja from the table of weeks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-import answers
 import jinja2
 import pandas as pd
-import runs as studies
-import weeks as samples
-from answers import CLAIMS, EIGENVALUE, LEAST, MARGIN, PEAK, SA_VIC, UNSOLVED, YEAR, verdict
+import weeks
+from answers import Kind, Sample, kind
+from weeks import NO_BATTERIES, NO_LIMITS, TARGET_GW, TARIFFS
 
 
 class Measure(NamedTuple):
@@ -20,184 +19,149 @@ class Measure(NamedTuple):
     digits: int = 0
 
 
+MARGIN, COLLAPSE = "margin_mw", "margin_mw:unlimited"
 MEASURES = {
-    "cost": Measure("system cost, M$", 1e6),
-    "penalties": Measure("of which penalties, M$", 1e6, 1),
-    "load_shed_mwh": Measure("load shed, MWh"),
-    "farm_share": Measure("wind and solar farms, % of demand", 0.01, 1),
-    "gas_mwh": Measure("gas, GWh", 1e3),
-    "supply_mwh:hydro": Measure("hydro, GWh", 1e3),
-    "rooftop_curtailment_mwh": Measure("rooftop PV curtailed, GWh", 1e3),
-    "prosumer_import_mwh": Measure("prosumers' import, GWh", 1e3),
-    "battery_cycles": Measure("battery cycles"),
-    PEAK: Measure("peak, GW", 1e3, 1),
-    LEAST: Measure("minimum demand, GW", 1e3, 1),
-    "daily_swing_mw": Measure("daily swing, GW", 1e3, 1),
-    "mean_gap": Measure("mean commitment gap, %", 0.01, 1),
+    "cost": Measure("system cost, M$ a year", 1e6),
+    "gas_mwh": Measure("gas, GWh a year", 1e3),
+    "peak_mw": Measure("weekly peak, GW", 1e3, 1),
+    "minimum_mw": Measure("weekly minimum demand, GW", 1e3, 1),
+    "swing_mw": Measure("daily swing of demand, GW", 1e3, 1),
+    "median_price": Measure("median price, $/MWh", 1, 1),
+    "mean_price": Measure("mean price, $/MWh"),
+    "running_mw": Measure("coal, gas and hydro running, GW", 1e3, 1),
     MARGIN: Measure("mean margin, GW", 1e3, 1),
-    SA_VIC: Measure("mean margin SA/VIC, GW", 1e3, 1),
-    "volt_var_margin_mw": Measure("mean margin with volt-var, GW", 1e3, 1),
-    EIGENVALUE: Measure("mean smallest eigenvalue", 1, 1),
-    "weakest_buses": Measure("weakest buses"),
-    UNSOLVED: Measure("hours with no AC solution"),
-    "hours_without_margin": Measure("hours with none after some outage"),
-    "binding_outage": Measure("outage that binds most often"),
-    "running_mw": Measure("synchronous plant running, GW", 1e3, 1),
-    "vic_to_nsw_mw": Measure("flow from VIC to NSW, GW", 1e3, 1),
+    "least_margin_mw": Measure("weekly least margin, GW", 1e3, 1),
+    COLLAPSE: Measure("mean margin to collapse, GW", 1e3, 1),
+    "margin_mw:unity": Measure("the same, farms at unity power factor", 1e3, 1),
+    "margin_mw:volt_var": Measure("the same, with volt-var", 1e3, 1),
+    "margin_mw:SA/VIC": Measure("mean margin for demand in VIC supplied from SA, GW", 1e3, 2),
+    "min_eigenvalue": Measure("smallest eigenvalue"),
+    "hours_unsolved": Measure("hours a week with no AC solution"),
+    "bill:mean": Measure("bill of the average home, $ a year"),
+    **{f"bill:{k}": Measure(f"of a {k} home") for k in ("small", "medium", "large")},
+    "bill:without": Measure("of the average home without PV or battery"),
 }
-# Riaz et al., arXiv:1605.05833, for BAU, ZP, LP, MP and HP.
-PUBLISHED = {
-    MARGIN: [7.8, 2.5, 4.3, 5.9, 7.1],
-    SA_VIC: [2.2, 0.8, 1.1, 1.5, 1.7],
-    EIGENVALUE: [49.5, 42.3, 44.8, 45.6, 48.4],
-    "weakest_buses": ["506, 306, 308", *["506, 505, 410"] * 2, "505, 506, 410", "505, 410, 408"],
-    UNSOLVED: [0, 175, 37, 12, 0],
-}
-# The start of a folder's name, and a run in it.
-BEHAVIOURS = {
-    "no batteries": ("", "HP-0h"),
-    "greedy": ("", "HP-4h-greedy"),
-    "self-consumption, 2 h of storage": ("", "HP-2h"),
-    "self-consumption": ("", "HP-4h"),
-    f"the same with a slack of {studies.SLACK:.0%}": ("", f"HP-4h-slack{studies.SLACK:g}"),
-    "central": ("", "HP-4h-central"),
-    "price-taking": ("", "HP-4h-price_taking"),
-    "no batteries, with export": ("export-", "HP-0h"),
-    "self-consumption, with export": ("export-", "HP-4h"),
-}
+BAU, ZP, HP, PV_ONLY = kind("BAU"), kind("ZP"), kind("HP"), kind("HP", NO_BATTERIES)
+SCENARIOS = {"BAU": BAU, "ZP": ZP, "HP, no batteries": PV_ONLY, "HP": HP}
+ON_TARIFF = {label: kind("HP", variant) for label, variant in TARIFFS.items()}
+BAU_UNLIMITED = kind("BAU", NO_LIMITS)
+KEPT = {name: kind(name, target_gw=TARGET_GW) for name in ("ZP", "HP")}
+HOMES = 20e6 / 6.8  # HP has 20 GW of PV, and the average home 6.8 kW
 
 
-def shown(value: float | str, column: str, more_digits: int = 0) -> str:
-    if isinstance(value, str) or pd.isna(value):
-        return value if isinstance(value, str) else "–"
+class Finding(NamedTuple):
+    """The paper's finding that a column moves in a direction from one dispatch to another."""
+
+    text: str
+    column: str
+    before: Kind
+    after: Kind
+    direction: int
+
+
+FINDINGS = [
+    Finding("Renewables lower the margin", MARGIN, BAU, ZP, -1),
+    Finding("Prosumers restore it", MARGIN, ZP, HP, 1),
+    Finding("Renewables lower the SA/VIC margin", "margin_mw:SA/VIC", BAU, ZP, -1),
+    Finding("Prosumers restore it", "margin_mw:SA/VIC", ZP, HP, 1),
+    Finding("Renewables lower the smallest eigenvalue", "min_eigenvalue", BAU, ZP, -1),
+    Finding("Prosumers restore it", "min_eigenvalue", ZP, HP, 1),
+    Finding("Renewables raise gas use", "gas_mwh", BAU, ZP, 1),
+    Finding("Batteries lower it again", "gas_mwh", PV_ONLY, HP, -1),
+    Finding("Batteries flatten demand", "swing_mw", PV_ONLY, HP, -1),
+    Finding("Batteries run for the homes make no new peak", "peak_mw", PV_ONLY, HP, -1),
+]
+_VERDICTS = {1: "confirmed", 0: "undecided", -1: "refuted"}
+
+
+def shown(value: float, column: str) -> str:
+    """Return a figure in its column's unit."""
     _, unit, digits = MEASURES[column]
-    return f"{value / unit:z,.{digits + more_digits}f}".replace("-", "−")
+    return "–" if pd.isna(value) else f"{value / unit:z,.{digits}f}".replace("-", "−")
 
 
 def markdown(head: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    """Return a table in Markdown."""
     lines = [list(map(str, line)) for line in (head, *rows)]
     first, *rest = (f"| {' | '.join(line)} |" for line in lines)
     return "\n".join([first, "|---" * len(lines[0]) + "|", *rest])
 
 
-class Tables:
-    """The page's tables, in Markdown."""
+class Page(Sample):
+    """The sample's figures and tables, as the page shows them."""
 
-    def __init__(self, runs: pd.DataFrame, weeks: pd.DataFrame) -> None:
-        self.runs, self.weeks = runs, weeks
-        self.joined, self.spreads = answers.over_weeks(weeks), answers.spreads(weeks)
-        self.noise, self.costs = self.spreads.max(), answers.margin_costs(weeks)
+    def value(self, of: Kind, column: str) -> str:
+        """Return a figure's mean over the weeks."""
+        return shown(self.mean(of, column), column)
 
-    def year(self, preset: str, *columns: str) -> str:
-        """A row for each measure. For `paper`, the published figures stand beneath ours."""
-        rows, table = [], self.runs.loc[preset].loc[list(YEAR.values())]
-        for column in columns:
-            rows.append([MEASURES[column].label, *(shown(v, column) for v in table[column])])
-            if preset == "paper" and column in PUBLISHED:
-                rows.append(["*Riaz et al.*", *(f"*{value}*" for value in PUBLISHED[column]), ""])
-        return markdown(["", *YEAR], rows)
+    def size(self, before: Kind, after: Kind, column: str) -> str:
+        """Return the size of a change, without its sign."""
+        return shown(abs(self.change(before, after, column)), column)
+
+    def noise_of(self, column: str) -> str:
+        """Return a column's noise."""
+        return shown(self.noise[column], column)
+
+    def table(self, kinds: Mapping[str, Kind], *columns: str) -> str:
+        """Return a table with a row for each measure, and its noise in the last column."""
+        rows = [
+            [MEASURES[c].label, *(self.value(of, c) for of in kinds.values()), self.noise_of(c)]
+            for c in columns
+        ]
+        return markdown(["", *kinds, "noise"], rows)
+
+    def verdict(self, finding: Finding) -> str:
+        """Return whether the sample confirms a finding, with the two figures."""
+        _, column, before, after, direction = finding
+        word = _VERDICTS[direction * self.direction(before, after, column)]
+        return f"**{word}**: {self.value(before, column)} → {self.value(after, column)}"
 
     def findings(self) -> str:
-        """Each finding of the paper, with its verdict under each preset."""
+        """Return the table of the paper's findings."""
+        names = {of: name for name, of in SCENARIOS.items()}
         rows = []
-        for text, column, *pair, direction in CLAIMS:
-            values = [self.runs.loc[preset].loc[pair, column] for preset in studies.PRESETS]
-            cells = [self._judged(*found, column, direction) for found in values]
-            names = (next(k for k, run in YEAR.items() if run == wanted) for wanted in pair)
-            what = f"{MEASURES[column].label}: {' → '.join(names)}"
-            rows.append([text, what, *cells, shown(self.noise[column], column)])
-        for text, run, direction in (
-            ("Price-taking batteries make new peaks", "HP-4h-price_taking", 1),
-            ("Price-anticipating ones do not", "HP-4h", -1),
-        ):
-            values = [answers.peaks(self.runs, preset, run) for preset in studies.PRESETS]
-            cells = [self._judged(*found, PEAK, direction) for found in values]
-            what = "peak of two weeks of HP, GW: no batteries → these"
-            rows.append([text, what, *cells, shown(self.noise[PEAK], PEAK)])
-        cells = []
-        for preset in studies.PRESETS:
-            weakest = self.runs.loc[preset].weakest_buses[list(YEAR.values())[:5]]
-            count = weakest.str.startswith("5").sum()
-            cells.append(f"**{verdict(count - 2.5, 0)}**: {count} of 5")
-        rows.append(["The weakest bus is in SA", "scenarios in which it is", *cells, ""])
-        return markdown(["the paper finds", "measure", "`homes`", "`paper`", "noise"], rows)
-
-    def _judged(self, before: float, after: float, column: str, direction: int) -> str:
-        word = verdict(direction * (after - before), self.noise[column])
-        return f"**{word}**: {shown(before, column)} → {shown(after, column)}"
-
-    def margin_costs(self) -> str:
-        """What each target adds, in money and as a share of the cost without one."""
-        rows = []
-        kinds = [(name, "base") for name in samples.SCENARIOS]
-        for kind in [*kinds, ("HP", samples.VOLT_VAR), ("HP", samples.STORES)]:
-            free, added = self.joined.loc[(*kind, 0, 0)], self.costs.loc[kind].drop(0)
-            cells = [f"{shown(v, 'cost')} ({v / free.cost:z.1%})" for v in added]
-            name = kind[0] if kind[1] == "base" else " with ".join(kind)
-            rows.append([name, shown(free[MARGIN], MARGIN), *cells])
-        targets = (f"{target} GW" for target in samples.TARGETS_GW)
-        return markdown(["", "mean margin with no target, GW", *targets], rows)
-
-    def spread(self, *columns: str) -> str:
-        """The noise in each measure, by scenario."""
-        kinds = {name: (name, "base") for name in samples.SCENARIOS}
-        table = self.spreads.loc[[*kinds.values(), ("HP", samples.PAPER)]]
-        rows = [[MEASURES[c].label, *(shown(v, c) for v in table[c])] for c in columns]
-        rows.append(["dispatches within the gap", *table.dispatches])
-        return markdown(["", *kinds, "HP, `paper`"], rows)
+        for finding in FINDINGS:
+            text, column, before, after, _ = finding
+            measure = f"{MEASURES[column].label}: {names[before]} → {names[after]}"
+            rows.append([text, measure, self.verdict(finding), self.noise_of(column)])
+        return markdown(["the paper finds that", "measure", "here", "noise"], rows)
 
     def assumptions(self) -> str:
-        """The mean margin under other assumptions."""
-        names = ["BAU", "ZP", "HP"]
-        rows = [
-            [
-                "as in the study" if variant == "base" else variant,
-                *(shown(self.joined[MARGIN][name, variant, 0, 0], MARGIN) for name in names),
-            ]
-            for variant in ("base", *samples.ASSUMPTIONS)
+        """Return the verdicts on the paper's two main findings, under other assumptions."""
+        rows = []
+        for label, column in (
+            ("as in the preset", MARGIN),
+            ("unlimited generators", COLLAPSE),
+            ("unlimited generators, farms at unity power factor", "margin_mw:unity"),
+            ("unlimited generators, homes with volt-var", "margin_mw:volt_var"),
+        ):
+            pair = Finding("", column, BAU, ZP, -1), Finding("", column, ZP, HP, 1)
+            rows.append([label, *map(self.verdict, pair), self.noise_of(column)])
+        head = [
+            "mean margin, GW",
+            "renewables lower it (BAU → ZP)",
+            "prosumers restore it (ZP → HP)",
         ]
-        return markdown([MEASURES[MARGIN].label, *names], rows)
-
-    def behaviour(self, label: str) -> pd.DataFrame:
-        """One way to run HP's batteries, with a row for each week."""
-        prefix, run = BEHAVIOURS[label]
-        return self.runs.loc[[(prefix + season, run) for season in studies.SEASONS]]
-
-    def behaviours(self, *columns: str) -> str:
-        """Each way to run HP's batteries, in both weeks."""
-
-        def cell(label: str, column: str) -> str:
-            values = self.behaviour(label)[column]
-            return " / ".join(shown(v, column, column == "cost") for v in values)
-
-        rows = [[label, *(cell(label, c) for c in columns)] for label in BEHAVIOURS]
-        return markdown(["", *(MEASURES[column].label for column in columns)], rows)
+        return markdown([*head, "noise"], rows)
 
 
 def holds(condition: bool, words: str) -> str:
-    """Return `words`, unless the figures no longer bear them out."""
+    """Return `words`, or stop if the figures no longer support them."""
     if not condition:
         raise SystemExit(f"The results no longer show {words!r}. Rewrite that in page.md.jinja.")
     return words
 
 
-def render(folder: Path) -> str:
-    """Return the page for the tables summary.csv and weeks.csv in `folder`."""
-    runs = pd.read_csv(folder / "summary.csv", index_col=[0, 1])
-    weeks = pd.read_csv(folder / "weeks.csv", index_col=list(samples.Case._fields))
+def render(table: Path) -> str:
+    """Return the page for the table of weeks in a CSV file."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         undefined=jinja2.StrictUndefined,
         keep_trailing_newline=True,
         trim_blocks=True,
     )
-    environment.filters |= {
-        "gw": lambda mw: shown(mw, MARGIN),
-        "millions": lambda cost: shown(cost, "cost"),
-        "gwh": lambda mwh: shown(mwh, "gas_mwh"),
-        "whole": lambda value: f"{value:,.0f}",
-        "share": lambda value, digits=0: f"{value:.{digits}%}",
-    }
-    return environment.get_template("page.md.jinja").render(
-        t=Tables(runs, weeks), holds=holds, samples=samples, **vars(answers)
-    )
+    environment.filters["percent"] = lambda value, digits=0: f"{value:.{digits}%}"
+    page = Page(pd.read_csv(table, index_col=list(weeks.Case._fields)))
+    kept = Page(page.weeks[page.weeks.index.isin(weeks.TARGET_WEEKS, level="week")])
+    names = {name: value for name, value in globals().items() if name.isupper()}
+    return environment.get_template("page.md.jinja").render(p=page, k=kept, holds=holds, **names)

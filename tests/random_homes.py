@@ -111,7 +111,7 @@ def cost_scale(f):
 def network_of(homes, hours):
     """Return a network without generators. Its snapshots are undated, and charges are daily."""
     n = pypsa.Network(snapshots=range(len(hours)))
-    n.snapshot_weightings.loc[:, :] = hours[:, None]
+    n.snapshot_weightings = pd.Series(hours, n.snapshots)
     n.add("Bus", "town")
     names = pd.Index([f"home {k}" for k in range(len(homes))])
     given = {k: [home[k] for home in homes] for k in homes[0].keys() - {"charges"}}

@@ -100,7 +100,7 @@ class Storage:
     def least_charging(self) -> Array:
         """The lowest net charging power, which is the set point where there is one."""
         return by_cell(
-            lambda p, most: -np.where(np.isnan(p), most, p), self.p_set, self.dispatch_max
+            lambda p, most: np.where(np.isnan(p), -most, -p), self.p_set, self.dispatch_max
         )
 
     @cached_property

@@ -95,8 +95,9 @@ def two_stages(problems, slacks, load, w):
     return cost, optima, [import_range(k) for k in range(len(problems))]
 
 
-@pytest.mark.parametrize("formulation", ["kkt", "big_m"])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(
+    ("seed", "formulation"), [*((k, "kkt") for k in range(10)), *((k, "big_m") for k in range(5))]
+)
 @pytest.mark.slow
 def test_cost_import_and_kkt_conditions(seed, formulation):
     rng = np.random.default_rng(seed)

@@ -218,6 +218,8 @@ def test_charges_hold_in_each_investment_period_and_scenario():
         {"threshold": 60 * 31 / 4, "price": 3},
     ],
 )
+@either_stack
+@pytest.mark.slow
 def test_windows_know_what_the_rest_of_the_period_brings(charge, reuse_model):
     """Demand is high only on the last day, which no earlier window sees."""
     demand = np.r_[np.tile([0.2, 0.2, 1.0], 3), 1.0, 3.0, 6.0]

@@ -53,6 +53,7 @@ def in_windows(n, **options):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("seed", "how"), [(0, solve), (1, in_windows)])
+@pytest.mark.slow
 def test_bills_and_pv_output_are_the_same_under_other_settings(seed, how):
     solved = [how(drawn(seed), solver_options=options) for options in SETTINGS]
     bills = np.array([pro.bills(n)["total"] for n in solved])

@@ -102,6 +102,7 @@ def prices(n):
 
 
 @pytest.mark.parametrize("options", [None, {"reuse_model": True}, {"reuse_model": False}])
+@either_stack
 def test_the_battery_sets_the_price_and_the_tariff_is_no_system_cost(options):
     n = evening_peak(2)
     n.c.generators.static.loc["coal", ["committable", "p_min_pu"]] = True, 0.2

@@ -48,6 +48,7 @@ def with_scenarios():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.either_stack
 def test_windows_equal_one_solve_where_foresight_is_worthless(make, reuse):
     (n, options), (direct, _) = make(), make()
     options["extra_functionality"] = hook

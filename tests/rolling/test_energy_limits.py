@@ -127,6 +127,7 @@ def assert_feasible_as_a_whole(n, whole):
 @pytest.mark.parametrize(
     "add", [pytest.param(k, marks=[] if k is everything else pytest.mark.slow) for k in LIMITS]
 )
+@pytest.mark.either_stack
 def test_windows_keep_the_limits_at_the_cost_of_one_solve(add):
     n = seasons()
     add(n)
@@ -146,6 +147,7 @@ def test_windows_keep_the_limits_at_the_cost_of_one_solve(add):
 
 
 @pytest.mark.slow
+@pytest.mark.either_stack
 def test_blocks_of_a_cut_network_continue_one_plan():
     n = seasons(days=9)
     everything(n)
@@ -192,6 +194,7 @@ def test_a_committed_station_keeps_its_budget_beside_homes_and_reserve():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["periods", "scenarios", "linopy"])
+@pytest.mark.either_stack
 def test_periods_scenarios_and_solves_through_linopy(shape):
     n, options = seasons(days=2), {}
     if shape == "periods":

@@ -13,6 +13,8 @@ from weak_town import COAL, GAS, LIMIT, keep, margin, needed, weak_town
 
 import pypsa_prosumer as pro
 
+pytestmark = pytest.mark.either_stack
+
 LOAD = np.array([200.0, 400, 450])
 either, slow = pytest.mark.either_stack, pytest.mark.slow
 newest = pytest.mark.skipif(

@@ -12,6 +12,8 @@ from weak_town import keep, weak_town
 import pypsa_prosumer as pro
 from pypsa_prosumer.rolling.totals.answers import AllAnswers
 
+pytestmark = pytest.mark.either_stack
+
 AGG = "ProsumerAggregator"
 
 

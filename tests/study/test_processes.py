@@ -30,9 +30,8 @@ def undisturbed(tmp_path_factory):
     """A network's file, and its results from a run in this process."""
     home = tmp_path_factory.mktemp("processes")
     n = four_hours(**LOSSY)
-    n.add(
-        "Generator", "hydro", bus="town", carrier="hydro", p_nom=1, e_sum_max=1.5
-    )  # so that blocks follow a plan
+    # The budget makes the blocks follow a plan.
+    n.add("Generator", "hydro", bus="town", carrier="hydro", p_nom=1, e_sum_max=1.5)
     n.export_to_netcdf(home / "town.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(results, "render", lambda *_: "")
@@ -179,7 +178,7 @@ def test_a_scheduler_that_closes_ends_the_command_in_one_line(undisturbed, tmp_p
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         command = ["-m", "pypsa_prosumer.cli", "run", undisturbed[0], "--out", out, "--quiet"]
-        command += ["--no-stability", "--scheduler", address]
+        command += ["--no-stability", "--scheduler", address, "--horizon", 2, "--overlap", 1]
         with python(*command, stderr=subprocess.PIPE) as process:
             wait_for((out / "study.json").exists)
             server.send_signal(how)

@@ -17,7 +17,7 @@ from pypsa_prosumer.component.aggregators import NAME, aggregators
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.errors import SolveError
-from pypsa_prosumer.lp.highs import load_highs
+from pypsa_prosumer.lp.highs import load_highs, run_highs
 from pypsa_prosumer.lp.linear import Linear, pick
 
 _LISTED, _SMALL = 5, 1e-6
@@ -79,8 +79,7 @@ def _solve(lp: Linear, whole: Array) -> Array | None:
     highs = load_highs(lp.cost, lp.lower, lp.upper, lp.matrix, lp.row_lower, lp.row_upper, options)
     at = np.flatnonzero(whole).astype(np.int32)
     highs.changeColsIntegrality(len(at), at, np.ones(len(at), np.uint8))
-    highs.run()
-    highspy.Highs.resetGlobalScheduler(True)
+    run_highs(highs)
     feasible = (
         highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     )

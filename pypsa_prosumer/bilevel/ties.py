@@ -17,7 +17,7 @@ from pypsa_prosumer.bilevel.spot import steered
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
 from pypsa_prosumer.households.parts import first_of_name
-from pypsa_prosumer.lp.highs import load_highs
+from pypsa_prosumer.lp.highs import load_highs, run_highs
 from pypsa_prosumer.lp.linear import Linear, pick
 
 ZERO_DUAL = 1e-7  # HiGHS's own tolerance
@@ -63,9 +63,7 @@ def _load(lp: Linear) -> highspy.Highs:
 
 
 def _run(highs: highspy.Highs) -> bool:
-    highs.run()
-    highspy.Highs.resetGlobalScheduler(True)  # or the user's next `threads` would be refused
-    return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return run_highs(highs) == highspy.HighsModelStatus.kOptimal
 
 
 def _duals(lp: Linear) -> Array | None:

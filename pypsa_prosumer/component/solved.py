@@ -63,16 +63,16 @@ def read_prices(n: pypsa.Network, fleet: Fleet) -> Array:
     if not (market := market_prices(n)).empty:
         market = market.reindex(index=fleet.snapshots, columns=buses).to_numpy(float)
         prices = np.where(np.isnan(prices), market, prices)
-    refuse(
-        fleet.problems(
-            ~np.isfinite(prices) & fleet.pays_spot & fleet.active,
-            "import_spot_factor",
-            fleet.import_spot_factor,
-            "and a spot factor is set, but its bus has no marginal_price then.",
-            "Solve with a solver that gives prices, or pass prices to optimize_households.",
-        )
-    )
+    remedy = "Solve with a solver that gives prices, or pass prices to optimize_households."
+    require_prices(fleet, prices, remedy)
     return prices
+
+
+def require_prices(fleet: Fleet, prices: Array, remedy: str) -> None:
+    """Raise an `InputError` if an aggregator that pays the spot price has none at some snapshot."""
+    missing = ~np.isfinite(prices) & fleet.pays_spot & fleet.active
+    cause = "and a spot factor is set, but there is no finite spot price for its bus then."
+    refuse(fleet.problems(missing, "import_spot_factor", fleet.import_spot_factor, cause, remedy))
 
 
 def continues(n: pypsa.Network, first: int) -> bool:

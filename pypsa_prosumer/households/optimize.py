@@ -16,7 +16,7 @@ from pypsa_prosumer.bilevel.solvers.solve import solve_households
 from pypsa_prosumer.component.aggregators import NAME, aggregators, charges, stores
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.component.fleet import Fleet
-from pypsa_prosumer.component.solved import market_prices, solved_sizes
+from pypsa_prosumer.component.solved import market_prices, require_prices, solved_sizes
 from pypsa_prosumer.errors import InputError, Problem, refuse
 from pypsa_prosumer.households.values import on_snapshots
 from pypsa_prosumer.validators import as_numbers, require_memory
@@ -181,15 +181,8 @@ def _spot_prices(n: pypsa.Network, fleet: Fleet, positions: Array, given: Any) -
     else:
         table = as_numbers(given)
     table = np.where(fleet.pays_spot & fleet.active, table, np.nan)
-    refuse(
-        fleet.problems(
-            ~np.isfinite(table) & fleet.pays_spot & fleet.active,
-            "import_spot_factor",
-            fleet.import_spot_factor,
-            "and a spot factor is set, but there is no finite spot price for its bus then.",
-            "Pass prices to optimize_households, with a number for each snapshot.",
-        )
-    )
+    remedy = "Pass prices to optimize_households, with a number for each snapshot."
+    require_prices(fleet, table, remedy)
     return table
 
 

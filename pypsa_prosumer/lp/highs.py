@@ -45,3 +45,11 @@ def load_highs(
         np.zeros(columns, np.int32),
     )
     return highs
+
+
+def run_highs(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Solve the programme that HiGHS holds, and return the status."""
+    highs.run()
+    # HiGHS fixes its number of threads at the first run, and would refuse the user's `threads`.
+    highspy.Highs.resetGlobalScheduler(True)
+    return highs.getModelStatus()

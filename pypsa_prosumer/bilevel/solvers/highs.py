@@ -12,7 +12,7 @@ from pypsa_prosumer.component.aggregators import NAME
 from pypsa_prosumer.component.arrays import Array, Arrays
 from pypsa_prosumer.errors import SolveError
 from pypsa_prosumer.lp.alike import Alike, Members, find_alike
-from pypsa_prosumer.lp.highs import load_highs
+from pypsa_prosumer.lp.highs import load_highs, run_highs
 from pypsa_prosumer.lp.linear import Linear, pick
 
 # The programme is scaled to powers and tariffs of about 1, so these are relative.
@@ -69,15 +69,12 @@ def load(lp: Linear, **options: Any) -> highspy.Highs:
 
 def run(highs: highspy.Highs) -> Status:
     """Solve the programme that HiGHS holds, and return the status."""
-    highs.run()
-    if highs.getModelStatus() not in (Status.kOptimal, Status.kUnbounded, Status.kSolutionLimit):
+    if run_highs(highs) not in (Status.kOptimal, Status.kUnbounded, Status.kSolutionLimit):
         # A window starts from what the operator's solver left, which holds to its own tolerance.
         highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
         highs.setOptionValue("presolve", "off")  # which cannot tell infeasible from unbounded
         highs.clearSolver()
-        highs.run()
-    # HiGHS fixes its number of threads at the first run, and would refuse the user's `threads`.
-    highspy.Highs.resetGlobalScheduler(True)
+        run_highs(highs)
     return highs.getModelStatus()
 
 
